@@ -5,7 +5,6 @@ Run as `python -m benchmarks.calibration [KIND ...]`. Each of the four kinds tak
 
 import sys
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,7 +23,7 @@ def null_log10_ps(key: Key, latents: Sequence[NDArray], trials: int, seed: int) 
     rng, code = np.random.default_rng(seed), key.code(latents[0].size)
     log10_ps = np.empty(trials)
     for trial in range(trials):
-        key._codes[code.n] = replace(code, pad=rng.integers(0, 2, code.n, np.uint8))
+        key._codes[code.n] = code.with_pad(rng.integers(0, 2, code.n, np.uint8))
         log10_ps[trial] = detect_latent(key, latents[trial % len(latents)]).log10_p
     key._codes[code.n] = code
     return log10_ps

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from benchmarks.code_trials import Tally, conclude, gaussian, seeded_key, tally
 from prcwm.prc.detect import detect_latent
 from prcwm.prc.key import Key
-from prcwm.prc.paper import paper_detect, paper_verdict
+from prcwm.prc.paper.baseline import paper_detect, paper_verdict
 from prcwm.prc.verdict import Verdict
 
 SIGMAS = (1.4, 1.5, 1.6, 1.7, 1.8, 1.9, 2.0, 2.1, 2.2, 2.3, 2.4, 2.5, 2.6, 2.7)

@@ -7,10 +7,10 @@ import numpy as np
 from galois import GF2
 from scipy.sparse import csr_matrix
 
-from prcwm.prc.parameters import Parameters
+from prcwm.prc.paper.keygen import PaperParameters
 
 
-def paper_keygen(n: int, parameters: Parameters, rng: np.random.Generator) -> tuple[Any, Any]:
+def paper_keygen(n: int, parameters: PaperParameters, rng: np.random.Generator) -> tuple[Any, Any]:
     t, d = parameters.sparsity, parameters.free_bits(n)
     generator = GF2.Random((n, parameters.payload_bits(n)), seed=rng)
     checks = np.empty((n - d, t), np.int32)

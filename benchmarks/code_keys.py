@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from benchmarks.code_trials import SD21, SHAPE, N, conclude, seeded_key
 from prcwm.prc.importing import import_key
+from prcwm.prc.key import paper_code
 from prcwm.prc.latents import plain_latent, sample_latent
 
 KEYS, LATENTS = 1000, 300
@@ -34,9 +35,10 @@ def correlated_pairs(latents: NDArray, level: float = 1e-3) -> tuple[int, float]
 
 
 def main() -> int:
-    weak = sum(seeded_key(seed).code(N).weak_rows() for seed in range(KEYS))
+    weak = sum(paper_code(seeded_key(seed), N).weak_rows() for seed in range(KEYS))
     imported, batch = import_key(SD21 / "reference_key.pkl"), (LATENTS, *SHAPE)
-    print(f"weak rows: {weak} in {KEYS} keys; {imported.code(N).weak_rows()} in the imported key")
+    theirs = paper_code(imported, N).weak_rows()
+    print(f"weak rows: {weak} in {KEYS} keys; {theirs} in the imported key")
     found = {}
     for name, latents in {
         "noise": plain_latent(batch, seed=0),

@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from benchmarks.code_trials import SD21, SHAPE, Channel, conclude, gaussian, seeded_key, tally
-from prcwm.prc import decode, reliability
+from prcwm.prc import observation
 from prcwm.prc.detect import detect_latent
+from prcwm.prc.paper import decode
 
 KINDS = ((512, 2), (64, 3), (512, 3), (2048, 3), (512, 4), (512, 5), (512, 7), (512, 11))
 
@@ -52,7 +53,7 @@ def ablate() -> None:
     top, two_channels = np.s_[:, :32], np.s_[:2, :]
     switches: dict[str, AbstractContextManager[object]] = {
         "as shipped": nullcontext(),
-        "no damping": mock.patch.object(reliability, "_UNEVEN", np.inf),
+        "no damping": mock.patch.object(observation, "_UNEVEN", np.inf),
         "no learnt gains": mock.patch.object(decode, "_LEARN_GAINS", False),
     }
     for name, channel in {

@@ -13,9 +13,11 @@ import numpy as np
 from benchmarks.code_authors import paper_keygen
 from benchmarks.code_trials import SHAPE, N, conclude, gaussian, received, seeded_key
 from prcwm.prc.detect import detect_latent
+from prcwm.prc.key import paper_code
 from prcwm.prc.latents import plain_latent, sample_latent
-from prcwm.prc.paper import ldpc_decoder, paper_verdict, posteriors
-from prcwm.prc.propagation import Propagation
+from prcwm.prc.paper.baseline import ldpc_decoder, paper_verdict, posteriors
+from prcwm.prc.paper.keygen import PaperParameters
+from prcwm.prc.paper.propagation import Propagation
 
 REPEATS, ROUNDS = 8, 20
 TARGETS = {"unwatermarked": 200, "sigma 0": 50, "sigma 1.5": 50, "key to code": 20, "20 rounds": 2}
@@ -33,7 +35,7 @@ def mean_seconds(calls: Calls) -> float:
 def contests(repeat: int) -> dict[str, tuple[Calls, Calls]]:
     """Ours and the baseline's calls. Nulls are many, so that the rare costly one counts."""
     key, others = seeded_key(repeat), [seeded_key(100 + i) for i in range(10)]
-    code = key.code(N)
+    code = paper_code(key, N)
     for other in others:
         other.code(N)
     latents = {
@@ -48,7 +50,7 @@ def contests(repeat: int) -> dict[str, tuple[Calls, Calls]]:
     rng = np.random.default_rng(repeat)
     cases["key to code"] = (
         [partial(seeded_key(1000 + i).code, N) for i in range(5)],
-        [partial(paper_keygen, N, key.parameters, rng)],
+        [partial(paper_keygen, N, PaperParameters(512, 1e-9, 3), rng)],
     )
     soft = posteriors(code, latents["unwatermarked"][0])  # noise, so that ldpc runs every round
     ours, theirs = Propagation(code, soft.astype(np.float32)), ldpc_decoder(code, soft, ROUNDS)

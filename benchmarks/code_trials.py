@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from prcwm.prc.key import Key
 from prcwm.prc.keyfile import KeyMaterial
 from prcwm.prc.latents import sample_latent
-from prcwm.prc.parameters import Parameters
+from prcwm.prc.paper.keygen import PaperParameters
 from prcwm.prc.verdict import Verdict
 from prcwm.prc.xof import xof
 
@@ -23,7 +23,7 @@ Channel = Callable[[NDArray[np.float32], np.random.Generator], NDArray]
 
 def seeded_key(seed: int, message_bits: int = 512, fpr: float = 1e-9, sparsity: int = 3) -> Key:
     """A key that anyone can derive, for measurements that repeat."""
-    return Key(KeyMaterial(Parameters(message_bits, fpr, sparsity), xof(32, "public", seed)))
+    return Key(KeyMaterial(PaperParameters(message_bits, fpr, sparsity), xof(32, "public", seed)))
 
 
 def gaussian(sigma: float | NDArray) -> Channel:

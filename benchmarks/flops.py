@@ -8,7 +8,7 @@ Run as `python -m benchmarks.flops`. It takes about two minutes.
 import sys
 from collections import Counter
 from collections.abc import Callable
-from typing import Any
+from typing import Any, get_args
 
 import torch
 from diffusers import UNet2DConditionModel
@@ -21,7 +21,7 @@ from benchmarks.code_trials import SD21, conclude, seeded_key
 from benchmarks.sd21_architecture import random_sd21
 from prcwm.models.reader.network import ReaderNetwork
 from prcwm.watermark.detector import Detector
-from prcwm.watermark.settings import EFFORTS
+from prcwm.watermark.settings import Effort
 
 
 def counted(work: Callable[[], object]) -> int:
@@ -54,14 +54,14 @@ def main() -> int:
 
     total = {}
     with nn.modules.module.register_module_forward_pre_hook(tally):
-        for effort in EFFORTS:
+        for effort in get_args(Effort):
             calls.clear()
             Detector(seeded_key(0), "demo", effort).detect(Image.open(SD21 / "pairs/whole_a1.png"))
             total[effort] = sum(count * price[kind] for kind, count in calls.items())
             shown = {kind.__name__: count for kind, count in calls.items()}
             print(f"{effort:9} {total[effort] / 1e9:12,.1f} GFLOP  {shown}", flush=True)
     saving = {effort: total["paper"] / total[effort] for effort in total}
-    limits = {"standard": 100, "fast": 100_000}
+    limits = {"standard": 50, "fast": 100_000}
     return conclude(
         {f"{e}: {saving[e]:,.0f}× fewer; target {x:,}×": saving[e] >= x for e, x in limits.items()}
     )

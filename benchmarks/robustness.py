@@ -15,9 +15,9 @@ from PIL import Image
 
 from benchmarks.code_trials import conclude
 from benchmarks.edits import KEY, PAPER_EDITS, marked_images
-from prcwm.models.inversion import FULL_STEPS, Inverter
+from prcwm.models.inversion import FULL_STEPS, invert_order_zero
 from prcwm.models.pixels import as_pixels
-from prcwm.prc.paper import paper_detect
+from prcwm.prc.paper.baseline import paper_detect
 from prcwm.watermark.detector import Detector
 from prcwm.watermark.watermarker import Watermarker
 
@@ -28,12 +28,12 @@ class Baseline:
     """VAE encoding, the paper's 50 inversion steps, and its Detect."""
 
     def __init__(self) -> None:
-        self.inverter = Inverter(Watermarker(None, "demo").pipeline)
+        self.model = Watermarker(None, "demo").diffusion_model
 
     def detects(self, images: Sequence[Image.Image]) -> Iterator[bool]:
         for start in range(0, len(images), BATCH):
             pixels = torch.stack([as_pixels(image) for image in images[start : start + BATCH]])
-            latents = self.inverter.order_zero(self.inverter.encode(pixels), FULL_STEPS, False)
+            latents = invert_order_zero(self.model, self.model.encode(pixels), FULL_STEPS, False)
             yield from (paper_detect(KEY, latent.cpu().numpy())[0] for latent in latents)
 
 

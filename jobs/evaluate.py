@@ -12,7 +12,7 @@ from PIL import Image
 
 import prcwm
 from prcwm.evaluation.schemes.protocol import Detection
-from prcwm.evaluation.studio import Images, Studio
+from prcwm.evaluation.shared_model import Images, SharedModel
 
 
 class SpreadSpectrum:
@@ -20,17 +20,17 @@ class SpreadSpectrum:
 
     name = "spread-spectrum"
 
-    def __init__(self, studio: Studio, secret: bytes) -> None:
-        width, height = studio.size
-        self.studio = studio
+    def __init__(self, shared: SharedModel, secret: bytes) -> None:
+        width, height = shared.size
+        self.shared = shared
         self.pattern = np.random.default_rng(list(secret)).choice([-1, 1], (height, width, 1))
 
     def embed(self, prompts: Sequence[str], seeds: Sequence[bytes]) -> Images:
-        marked = (np.asarray(im) + 2 * self.pattern for im in self.studio.plain(prompts, seeds))
+        marked = (np.asarray(im) + 2 * self.pattern for im in self.shared.plain(prompts, seeds))
         return [Image.fromarray(levels.clip(0, 255).astype(np.uint8)) for levels in marked]
 
     def detect(self, images: Images) -> list[Detection]:
-        return [self.test(np.asarray(image).sum(axis=2)) for image in self.studio.fitted(images)]
+        return [self.test(np.asarray(image).sum(axis=2)) for image in self.shared.fitted(images)]
 
     def test(self, grey: np.ndarray) -> Detection:
         detail = grey.astype(float) - np.roll(grey, 1, axis=0)

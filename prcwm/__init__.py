@@ -17,11 +17,12 @@ from prcwm.errors import (
     RowError,
     StorageError,
 )
+from prcwm.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from prcwm.data.prompts import read_prompts
+    from prcwm.evaluation.job import evaluate
     from prcwm.pipelines.calibrate import calibrate
-    from prcwm.pipelines.evaluate import evaluate
     from prcwm.pipelines.export import export
     from prcwm.pipelines.generate import generate
     from prcwm.pipelines.scan import scan
@@ -30,12 +31,13 @@ if TYPE_CHECKING:
     from prcwm.prc.latents import sample_latent
     from prcwm.prc.verdict import Verdict
     from prcwm.watermark.detector import Detector
+    from prcwm.watermark.settings import DetectionSettings, GenerationSettings
     from prcwm.watermark.watermarker import Watermarker
 
-__version__ = "0.1.0"
-
 __all__ = [
+    "DetectionSettings",
     "Detector",
+    "GenerationSettings",
     "ImageError",
     "InputError",
     "JobError",
@@ -59,13 +61,15 @@ __all__ = [
 ]
 
 _HOMES = {
+    "DetectionSettings": "watermark.settings",
     "Detector": "watermark.detector",
+    "GenerationSettings": "watermark.settings",
     "Key": "prc.key",
     "Verdict": "prc.verdict",
     "Watermarker": "watermark.watermarker",
     "calibrate": "pipelines.calibrate",
     "detect_latent": "prc.detect",
-    "evaluate": "pipelines.evaluate",
+    "evaluate": "evaluation.job",
     "export": "pipelines.export",
     "generate": "pipelines.generate",
     "read_prompts": "data.prompts",

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import TypeAlias
 
-from prcwm import __version__
 from prcwm.cli import commands
 from prcwm.errors import PrcwmError
+from prcwm.version import __version__
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 

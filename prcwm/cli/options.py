@@ -2,11 +2,10 @@
 
 import argparse
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Literal, get_args, get_origin
 
-# Spelt out, so that `--help` imports nothing below the command line.
-EFFORTS = ("fast", "standard", "thorough", "paper")
-GEOMETRIES = ("off", "basic", "wide")
+from prcwm.watermark.settings import DetectionSettings, Settings
+
 _JOB = (
     *("limit", "workers", "shard_size", "batch_size", "address", "dry_run"),
     *("gpus_per_worker", "cpus_per_worker", "deadline", "resource_wait"),
@@ -65,12 +64,21 @@ def given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
 
-def add_model_option(parser: argparse._ActionsContainer) -> None:
-    parser.add_argument(
-        "--model",
-        default="sd2.1",
-        help="sd2.1 (default), demo, a hub id with an optional @revision, or a diffusers folder",
-    )
+def add_settings(
+    parser: argparse._ActionsContainer, kind: type[Settings], fields: Iterable[str] | None = None
+) -> None:
+    """A flag for each field. Values stay text, for the settings to convert and check."""
+    for name in fields or kind.model_fields:
+        field, flag = kind.model_fields[name], kind.flag_of(name)
+        origin = get_origin(field.annotation)
+        parser.add_argument(
+            str(flag.name),
+            dest=name,
+            action="append" if origin is tuple else "store",
+            choices=get_args(field.annotation) if origin is Literal else None,
+            metavar=flag.metavar,
+            help=flag.help + (f" (default: {field.default})" if field.default else ""),
+        )
 
 
 def add_detection_options(parser: argparse.ArgumentParser) -> None:
@@ -83,26 +91,11 @@ def add_detection_options(parser: argparse.ArgumentParser) -> None:
         metavar="KEY",
         help="a key file; repeat it for several",
     )
-    add_model_option(group)
-    group.add_argument("--effort", choices=EFFORTS, default="standard", help="default: standard")
-    group.add_argument(
-        "--geometry",
-        choices=GEOMETRIES,
-        default="basic",
-        help="how hard to search for flips, turns and crops (default: basic)",
-    )
-    group.add_argument(
-        "--fpr",
-        type=float,
-        metavar="F",
-        help="false-positive rate an image (default: the strictest key's)",
-    )
-    group.add_argument("--reader", help="the OUTPUT of `prcwm calibrate`")
+    add_settings(group, DetectionSettings)
 
 
-def detection_options(args: argparse.Namespace) -> dict[str, Any]:
-    """Everything but `args.keys`, which are locations."""
-    return {name: getattr(args, name) for name in ("model", "effort", "geometry", "fpr", "reader")}
+def detection_settings(args: argparse.Namespace) -> DetectionSettings:
+    return DetectionSettings(**given(args, DetectionSettings.model_fields))
 
 
 def add_input_options(parser: argparse.ArgumentParser, *roles: str) -> None:

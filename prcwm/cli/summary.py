@@ -61,6 +61,9 @@ def _status_lines(status: "Status") -> Iterator[Line]:
     for name, count in counts.items():
         yield name, f"{count:,} {_COUNTS.get(name, '')}".rstrip()
     yield "errors", _by_cause(status.errors)
+    if len(status.made_with) > 1:
+        makers = (f"{count:,} by {maker}" for maker, count in status.made_with.items())
+        yield "parts differ", "; ".join(makers)
     if status.rate:
         yield "rate", f"{speed(status.rate)}, over {duration(status.seconds)} of work"
     if not status.finished and status.seconds_left and status.last_commit:

@@ -66,7 +66,7 @@ def _found(entry: Entry) -> InputFile:
 
 
 def _glob(pattern: Location) -> Iterator[InputFile]:
-    # Climb only as far as needed, so that a real folder called "shots [2024]" stays literal.
+    # Climb only as far as needed, so that a real folder called "trials [2024]" stays literal.
     base, parts = pattern.parent, [pattern.name]
     while _WILDCARD.search(str(base)) and base != base.parent and not base.is_dir():
         base, parts = base.parent, [base.name, *parts]

@@ -61,11 +61,3 @@ def open_part(part: Location) -> Iterator[pq.ParquetFile]:
     """Let no other I/O fail inside this block: it would be blamed on the part."""
     with refusing_damage(str(part)), part.open() as file:
         yield open_parquet(file)
-
-
-def message_text(message: bytes | None) -> str | None:
-    """A message's UTF-8 without its padding, or None if it is no text."""
-    try:
-        return None if message is None else message.rstrip(b"\0").decode()
-    except UnicodeDecodeError:
-        return None

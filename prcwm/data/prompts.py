@@ -87,7 +87,13 @@ def read_prompts(
     message_column: str | None = None,
     encoding: str | None = None,
 ) -> list[PromptRecord]:
-    """Every prompt of a file, folder or glob. A row that cannot be used raises InputError."""
+    """Every prompt of a file, folder or glob. Each has an `id`, a `prompt` and a `message`.
+
+    The columns are found by their usual names, and the encoding is detected, unless they are given.
+
+    Raises:
+        InputError: A file or a row cannot be used.
+    """
     records = list(
         PromptSource(
             location,

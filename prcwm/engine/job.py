@@ -62,6 +62,10 @@ class Stage(ABC):
         """The names of the summary's counters to which a good row adds one."""
         return ()
 
+    def made_with(self) -> dict[str, str]:
+        """What each part records besides prcwm's version: whatever a rerun is free to change."""
+        return {}
+
     def harmless_input(self) -> Any:
         """An input that must succeed, or None. No row is blamed while this one fails too."""
         return None
@@ -87,3 +91,4 @@ class Job:
     settings: Mapping[str, Any] = field(default_factory=dict)  # JSON; a rerun must repeat them
     needs: Needs = Needs()
     finish: Callable[[Location], None] | None = None  # writes `_` files once every shard is there
+    upgrade: Callable[[Mapping[str, Any]], Mapping[str, Any]] = dict  # of older `settings`

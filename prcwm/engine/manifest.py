@@ -4,11 +4,15 @@ import hashlib
 import json
 import math
 import secrets
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict
 from datetime import UTC, datetime
-from typing import Any, Self
+from typing import Annotated, Any, Self
+
+from pydantic import ConfigDict, Field, PositiveInt
+from pydantic.dataclasses import dataclass
+from typing_extensions import TypedDict
 
 from prcwm.data.locations import Location
 from prcwm.engine.plan import Plan
@@ -19,24 +23,23 @@ VERSION = 1
 _LANDMARKS = 32
 
 
-@dataclass(frozen=True)
+class Landmark(TypedDict):
+    shard: int
+    last_id: str
+    digest: str  # of the input up to there
+
+
+@dataclass(frozen=True, config=ConfigDict(strict=True))
 class Manifest:
     job: str
     settings: dict[str, Any]  # with the model's fingerprint and the key ids, never a secret
     source: str
-    inputs: int
-    shards: int
-    shard_rows: int
-    landmarks: list[dict[str, Any]]  # digests of the input so far; the last covers all of it
+    inputs: PositiveInt
+    shards: PositiveInt
+    shard_rows: PositiveInt
+    landmarks: Annotated[list[Landmark], Field(min_length=1)]  # the last covers all the input
     nonce: str  # makes this job's randomness its own, and a retry's the same
     created: str
-
-    def __post_init__(self) -> None:
-        if min(self.shard_rows, self.shards, self.inputs, len(self.landmarks)) < 1:
-            raise ValueError("a job has work to do")
-        for landmark in self.landmarks:
-            _typed(landmark["shard"], int)
-            _typed(landmark["last_id"] + landmark["digest"], str)
 
     @classmethod
     def new(cls, job: str, settings: Mapping[str, Any], source: str, plan: Plan) -> Self:
@@ -64,7 +67,7 @@ class Manifest:
             stored = json.loads(location.read_bytes())
             version = int(stored["version"])
             if version <= VERSION:
-                return cls(**{f.name: _typed(stored[f.name], f.type) for f in fields(cls)})
+                return cls(**{name: value for name, value in stored.items() if name != "version"})
         except FileNotFoundError:
             return None
         except OSError as error:
@@ -90,10 +93,22 @@ class Manifest:
         decisive = json.dumps([self.job, self.settings, self.landmarks], sort_keys=True)
         return hashlib.blake2b(decisive.encode(), digest_size=16).hexdigest()
 
-    def require_settings(self, output: Location, job: str, settings: Mapping[str, Any]) -> None:
+    def require_settings(
+        self,
+        output: Location,
+        job: str,
+        settings: Mapping[str, Any],
+        upgrade: Callable[[Mapping[str, Any]], Mapping[str, Any]] = dict,
+    ) -> None:
+        """`upgrade` puts the stored settings, which an earlier version may have written, as now."""
         if job != self.job:
             raise InputError(f"{output} holds a {self.job} job, not {job}. Use another OUTPUT.")
-        if changes := "; ".join(_differences(self.settings, _as_json(settings))):
+        old, new = upgrade(self.settings), _as_json(settings)
+        changed = [name for name in {**self.settings, **new} if old.get(name) != new.get(name)]
+        if changed:
+            changes = "; ".join(
+                f"{n} was {old.get(n)!r} and is now {new.get(n)!r}" for n in changed
+            )
             raise InputError(
                 f"{output} was started with other settings: {changes}. "
                 "Repeat the old settings to resume, or use another OUTPUT."
@@ -120,15 +135,3 @@ class Manifest:
 def _as_json(settings: Mapping[str, Any]) -> dict[str, Any]:
     """As they will read back: tuples become lists."""
     return dict(json.loads(json.dumps(dict(settings))))
-
-
-def _typed(value: Any, annotation: Any) -> Any:
-    if not isinstance(value, getattr(annotation, "__origin__", annotation)):
-        raise TypeError
-    return value
-
-
-def _differences(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
-    for name in {**old, **new}:
-        if old.get(name) != new.get(name):
-            yield f"{name} was {old.get(name)!r} and is now {new.get(name)!r}"

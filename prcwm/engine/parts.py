@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -29,6 +29,7 @@ class Receipt:
     counts: dict[str, int]
     started: float  # Unix time
     finished: float
+    made_with: dict[str, str] = field(default_factory=lambda: {"prcwm": "0.1.0"})  # it kept none
 
 
 def part_location(output: Location, shard: int) -> Location:

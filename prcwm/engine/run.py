@@ -31,7 +31,7 @@ def run_job(job: Job, options: RunOptions | None = None) -> Summary:
     if manifest is None:
         require_unused(job.output)
     else:
-        manifest.require_settings(job.output, job.name, job.settings)
+        manifest.require_settings(job.output, job.name, job.settings, job.upgrade)
     shard_rows = manifest.shard_rows if manifest else options.shard_size or job.needs.shard_rows
     with _sigterm_as_interrupt(), closing(Plan(job.source, shard_rows)) as plan:
         if not plan.shards:
@@ -59,7 +59,7 @@ class _Run:
                 manifest = manifest or self._begin()
                 self.workers = min(self.workers, manifest.shards - self.shards_kept)
                 if not self.options.dry_run:
-                    with self._leaving_a_way_on():
+                    with self._resumable_on_failure():
                         self._dispatch(manifest, shape)
         was_done = self.shards_kept == manifest.shards and is_sealed(self.job.output)
         if not (self.options.dry_run or was_done):
@@ -101,7 +101,7 @@ class _Run:
         if not self.options.dry_run:
             ours, manifest = manifest, manifest.claim(job.output)  # another driver may be first
             self.began = manifest.nonce == ours.nonce
-            manifest.require_settings(job.output, job.name, job.settings)
+            manifest.require_settings(job.output, job.name, job.settings, job.upgrade)
             self._resume(manifest)
         return manifest
 
@@ -149,7 +149,7 @@ class _Run:
         report(0)
 
     @contextmanager
-    def _leaving_a_way_on(self) -> Iterator[None]:
+    def _resumable_on_failure(self) -> Iterator[None]:
         try:
             yield
         except InputError:  # such as a model that does not load

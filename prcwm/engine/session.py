@@ -19,6 +19,7 @@ _SHARED = (
     *("AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3", "AWS_REGION", "AWS_DEFAULT_REGION"),
     "PRCWM_STORAGE_PATIENCE",
 )
+_NICENESS = "RAY_worker_niceness"
 _private = False
 
 
@@ -102,14 +103,29 @@ def _private_ray() -> Iterator[None]:
         # Ray read this switch from the environment when it was imported.
         multi_node, ray_constants.ENABLE_RAY_CLUSTER = ray_constants.ENABLE_RAY_CLUSTER, False
         try:
-            with environment(quiet_environment(Path(home))):
-                _init("local", include_dashboard=False)
+            _start(Path(home))
             _private = True
             yield
         finally:
             ray.shutdown()
             forget_token()
             _private, ray_constants.ENABLE_RAY_CLUSTER = False, multi_node
+
+
+def _start(home: Path) -> None:
+    # Ray's own niceness of 15 leaves a worker a twentieth of a core beside any busy process.
+    priority = {_NICENESS: os.environ.get(_NICENESS, "0")}
+    try:
+        with environment(quiet_environment(home) | priority):
+            _init("local", include_dashboard=False)
+    except Exception as error:  # Ray raises a bare Exception for this, among others
+        if not isinstance(error, TimeoutError) and "timed out" not in str(error).lower():
+            raise
+        raise JobError(
+            "Ray did not start in time, most likely because this machine is overloaded or short "
+            "of memory. Run the same command again when it is less busy. Ray's logs are in "
+            "ray/session_latest/logs, below the temporary folder."
+        ) from error
 
 
 def _connect(address: str) -> None:

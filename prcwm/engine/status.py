@@ -22,14 +22,16 @@ class Status:
     counts: dict[str, int]  # the stage's own, such as "watermarked"
     seconds: float  # during which some worker was on a shard; pauses between runs are left out
     last_commit: float | None  # Unix time
+    made_with: dict[str, int] = field(default_factory=dict)  # parts, by version and reader
 
     @staticmethod
     def of(output: Location, manifest: Manifest, receipts: Iterable[Receipt]) -> "Status":
-        errors, counts = Counter[str](), Counter[str]()
+        errors, counts, made_with = Counter[str](), Counter[str](), Counter[str]()
         spans, inputs, rows = [], 0, 0
         for receipt in receipts:
             errors.update(receipt.errors)
             counts.update(receipt.counts)
+            made_with[", ".join(map(" ".join, receipt.made_with.items()))] += 1
             spans.append((receipt.started, receipt.finished))
             inputs, rows = inputs + receipt.inputs, rows + receipt.rows
         return Status(
@@ -42,6 +44,7 @@ class Status:
             counts=dict(counts),
             seconds=_length_of_union(spans),
             last_commit=max((end for _, end in spans), default=None),
+            made_with=dict(made_with),
         )
 
     @property

@@ -22,6 +22,7 @@ from prcwm.engine.manifest import Manifest
 from prcwm.engine.parts import Receipt, commit, part_location, read_receipt
 from prcwm.engine.runner import Runner, Work
 from prcwm.errors import InputError, StorageError
+from prcwm.version import __version__
 
 
 @dataclass(frozen=True, repr=False)
@@ -90,6 +91,7 @@ class Worker:
                 counts=dict(counts),
                 started=work.started,
                 finished=time.time(),
+                made_with={"prcwm": __version__, **stage.made_with()},
             )
             return commit(output, pa.Table.from_pylist(rows, stage.schema), receipt)
         finally:

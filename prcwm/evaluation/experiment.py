@@ -1,20 +1,19 @@
 """Everything that decides an evaluation's rows."""
 
-import math
-from dataclasses import asdict, dataclass, field, fields
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from prcwm.errors import InputError
-from prcwm.evaluation.attacks.catalogue import CODECS, SURROGATES, Cell
-from prcwm.evaluation.schemes.registry import SchemeSpec
+from prcwm.evaluation.attacks.catalogue import CODECS, SURROGATES, Condition
+from prcwm.evaluation.schemes.protocol import SchemeSpec
 from prcwm.evaluation.weights import Weights
-from prcwm.models.reader.file import ReaderFile
 from prcwm.models.registry import ModelRef
-from prcwm.prc.parameters import checked_fpr
+from prcwm.watermark.settings import DetectionSettings, GenerationSettings
 
+USUAL_FPR = 0.01
 HOLD_OUT_EVERY = 4  # of the classifiers' samples
-_RANGES = {
-    "steps": (1, 999),
+NUMBERS = {  # the experiment's own settings, with their ranges
     "inversion_steps": (1, 200),
     "attack_steps": (1, 10_000),
     "variety_images": (2, 1000),
@@ -26,14 +25,11 @@ _RANGES = {
 
 @dataclass(frozen=True)
 class Experiment:
-    model: ModelRef
+    generation: GenerationSettings
+    detection: DetectionSettings  # of the same model; a `prc` scheme's options override it
     schemes: tuple[SchemeSpec, ...] = ()
-    cells: tuple[Cell, ...] = ()  # besides the clean and the unmarked image
-    reader: ReaderFile | None = None
+    conditions: tuple[Condition, ...] = ()  # besides the clean and the unmarked image
     weights: Weights = field(default_factory=Weights)
-    fpr: float = 0.01
-    steps: int = 50
-    guidance: float = 3.0
     inversion_steps: int = 50  # of the rival schemes
     attack_steps: int = 200  # of projected gradient descent
     variety_images: int = 100  # for each of the first prompts, if LPIPS has its weights
@@ -42,42 +38,62 @@ class Experiment:
     classifier_epochs: int = 10
 
     def __post_init__(self) -> None:
-        checked_fpr(self.fpr)
-        for name, (lowest, highest) in _RANGES.items():
+        for name, (lowest, highest) in NUMBERS.items():
             value = getattr(self, name)
             if not isinstance(value, int) or not lowest <= value <= highest:
                 flag = name.replace("_", "-")
                 raise InputError(f"--{flag} must be from {lowest} to {highest}, not {value!r}.")
-        if not 0 <= self.guidance < math.inf:
-            raise InputError(f"--guidance must be at least 0, not {self.guidance}.")
         labels = [scheme.label for scheme in self.schemes]
         if len(set(labels)) < len(labels):
             raise InputError("two schemes have the same name. Give each once.")
-        fooling = [cell.attack for cell in self.cells if cell.attack in SURROGATES]
+        fooling = [
+            condition.attack for condition in self.conditions if condition.attack in SURROGATES
+        ]
         if (fooling or self.classifier_images) and self.classifier_images < HOLD_OUT_EVERY:
             raise InputError(
                 f"{fooling[0] + ' needs a classifier, and ' if fooling else ''}a classifier needs "
                 f"--classifier-images of {HOLD_OUT_EVERY} or more. The paper trains on 7500."
             )
-        for cell in self.cells:
-            if cell.attack in CODECS and not self.weights.codec(cell):
+        for condition in self.conditions:
+            if condition.attack in CODECS and not self.weights.codec(condition):
                 raise InputError(
-                    f"{cell.attack} needs CompressAI's {CODECS[cell.attack]}-{cell.strength:g}-"
-                    "HASH.pth.tar. Put it in a folder, and give that as --weights."
+                    f"{condition.attack} needs CompressAI's "
+                    f"{CODECS[condition.attack]}-{condition.strength:g}-HASH.pth.tar. "
+                    "Put it in a folder, and give that as --weights."
                 )
 
-    def settings(self) -> dict[str, Any]:
+    @property
+    def model(self) -> ModelRef:
+        return self.generation.model_ref
+
+    @property
+    def steps(self) -> int:
+        return self.generation.steps
+
+    @property
+    def guidance(self) -> float:
+        return self.generation.guidance
+
+    @property
+    def fpr(self) -> float:
+        return self.detection.fpr or USUAL_FPR
+
+    def upgraded(self, recorded: Mapping[str, Any]) -> dict[str, Any]:
+        """An earlier version's record in today's terms."""
+        defaults = {f.name: f.default for f in fields(self) if f.name in NUMBERS}
+        return defaults | self.generation.upgraded(self.detection.upgraded(recorded))
+
+    def record(self) -> dict[str, Any]:
         """For the manifest."""
         strengths: dict[str, str] = {}
-        for attack, strength in self.cells:
+        for attack, strength in self.conditions:
             strengths[attack] = f"{strengths.get(attack, attack)}:{strength:g}"
-        model = asdict(self.model)
         return {
-            "model": self.model.name,
-            **{f"model_{name}": model[name] for name in ("revision", "fingerprint")},
-            "reader_fingerprint": self.reader and self.reader.fingerprint,
+            **self.detection.record(),
+            **self.generation.record(),
+            "fpr": self.fpr,
             "schemes": [scheme.label for scheme in self.schemes],
             "attacks": list(strengths.values()),
             "weights": self.weights.names,
-            **{f.name: getattr(self, f.name) for f in fields(self) if f.type in (int, float)},
+            **{name: getattr(self, name) for name in NUMBERS},
         }

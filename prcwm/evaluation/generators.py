@@ -14,7 +14,7 @@ from prcwm.evaluation.measures.summary import grouped, summarize
 from prcwm.prc.detect import detect_latent
 from prcwm.prc.key import Key
 from prcwm.prc.latents import plain_latent, sample_latent
-from prcwm.prc.paper import paper_detect
+from prcwm.prc.paper.baseline import paper_detect
 
 _PRIOR_WEIGHT = 1e-3
 

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 from prcwm.data.locations import Location, LocationLike
 from prcwm.errors import InputError, ModelError
-from prcwm.evaluation.attacks.catalogue import CODECS, Cell
+from prcwm.evaluation.attacks.catalogue import CODECS, Condition
 
 INCEPTION = "weights-inception-2015-12-05-6726825d.pth"
 ALEXNET = "alexnet-owt-7be5be79.pth"
@@ -37,9 +37,9 @@ class Weights:
             )
         return cls(location, names)
 
-    def codec(self, cell: Cell) -> str | None:
+    def codec(self, condition: Condition) -> str | None:
         """The file of a CompressAI attack, if it is there."""
-        pattern = rf"{CODECS[cell.attack]}-{int(cell.strength)}-[0-9a-f]{{8}}\.pth\.tar"
+        pattern = rf"{CODECS[condition.attack]}-{int(condition.strength)}-[0-9a-f]{{8}}\.pth\.tar"
         return next((name for name in self.names if re.fullmatch(pattern, name)), None)
 
     def read(self, name: str | None) -> bytes:

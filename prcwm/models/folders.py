@@ -1,7 +1,6 @@
 """Models in diffusers' folder layout, local or on S3."""
 
 import hashlib
-import json
 import os
 import shutil
 import tempfile
@@ -10,22 +9,18 @@ from pathlib import Path
 
 from prcwm.data.locations import Location
 from prcwm.errors import ModelError
+from prcwm.models.families import INDEX, Family, family_of
 
-INDEX = "model_index.json"
-WEIGHTS = {
-    "text_encoder": "model",
-    "unet": "diffusion_pytorch_model",
-    "vae": "diffusion_pytorch_model",
-}
-_COMPONENTS = (*WEIGHTS, "scheduler", "tokenizer")
 # Manifests and readers store fingerprints, so these numbers can never change.
 _SAMPLES, _SAMPLE_BYTES, _LONGEST_GAP = 32, 2**15, 2**24
 _COPY_BYTES = 2**24
 
 
-def variant_of(component: str, names: Collection[str], prefer_half: bool = False) -> str | None:
+def variant_of(
+    family: Family, component: str, names: Collection[str], prefer_half: bool = False
+) -> str | None:
     """Which of a component's weight files to load: the plain one (None), or "fp16"."""
-    stem = f"{component}/{WEIGHTS[component]}"
+    stem = f"{component}/{family.weights[component]}"
     plain = {f"{stem}.safetensors", f"{stem}.safetensors.index.json"} & set(names)
     if f"{stem}.fp16.safetensors" in names and (prefer_half or not plain):
         return "fp16"
@@ -37,30 +32,23 @@ def variant_of(component: str, names: Collection[str], prefer_half: bool = False
     return None
 
 
-def needed_files(names: Collection[str], prefer_half: bool = False) -> list[str]:
+def needed_files(family: Family, names: Collection[str], prefer_half: bool = False) -> list[str]:
     """Of a model's files, the ones that loading reads."""
-    variants = {component: variant_of(component, names, prefer_half) for component in WEIGHTS}
+    variants = {each: variant_of(family, each, names, prefer_half) for each in family.weights}
 
     def needed(name: str) -> bool:
         component, _, file = name.partition("/")
         if component in variants and file.endswith(".safetensors"):
             variant = variants[component]
             return file.split(".")[1:-1] == ([variant] if variant else [])
-        return component in _COMPONENTS and "/" not in file and file.endswith((".json", ".txt"))
+        known = component in (*family.weights, *family.other_folders)
+        return known and "/" not in file and file.endswith((".json", ".txt"))
 
     return sorted(name for name in names if name == INDEX or needed(name))
 
 
-def check_index(index: bytes, name: str) -> None:
-    try:
-        pipeline = json.loads(index)["_class_name"]
-    except (ValueError, KeyError, TypeError):
-        raise ModelError(f"{INDEX} of {name} is damaged. Save or copy the model again.") from None
-    if pipeline != "StableDiffusionPipeline":
-        raise ModelError(
-            f"{name} is a {pipeline}, and --model runs Stable Diffusion 1.x and 2.x only. Other "
-            "pipelines take prcwm.sample_latent(...) as `latents=`."
-        )
+def files_in(folder: Path) -> list[str]:
+    return [path.relative_to(folder).as_posix() for path in folder.glob("*/*")]
 
 
 def fingerprint(folder: Location) -> str:
@@ -106,6 +94,6 @@ def _sizes(folder: Location) -> dict[str, int]:
             f"{folder} has no {INDEX}. Give the folder that diffusers' save_pretrained wrote, and "
             "on a cluster one that every node can see."
         )
-    check_index((folder / INDEX).read_bytes(), str(folder))
+    family = family_of((folder / INDEX).read_bytes(), str(folder))
     sizes = {entry.relative: entry.size for entry in folder.walk()}
-    return {name: sizes[name] for name in needed_files(sizes)}
+    return {name: sizes[name] for name in needed_files(family, sizes)}

@@ -5,7 +5,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from prcwm.errors import ModelError
-from prcwm.models.folders import INDEX, check_index, needed_files
+from prcwm.models.families import INDEX, family_of
+from prcwm.models.folders import files_in, needed_files
 
 
 def resolve_commit(repository: str, revision: str | None) -> str:
@@ -17,13 +18,14 @@ def download(repository: str, revision: str | None, prefer_half: bool) -> Path:
     from huggingface_hub import list_repo_files, snapshot_download
 
     snapshot = _snapshot(repository, revision)
+    family = family_of((snapshot / INDEX).read_bytes(), repository)
     try:
         with _explained(repository):
             names = list_repo_files(repository, revision=snapshot.name)
     except ModelError:
-        needed_files([path.relative_to(snapshot).as_posix() for path in snapshot.glob("*/*")])
+        needed_files(family, files_in(snapshot))
         return snapshot
-    files = needed_files(names, prefer_half)
+    files = needed_files(family, names, prefer_half)
     with _explained(repository):
         snapshot_download(repository, revision=snapshot.name, allow_patterns=files)
     return snapshot
@@ -35,7 +37,7 @@ def _snapshot(repository: str, revision: str | None) -> Path:
 
     with _explained(repository):
         index = Path(hf_hub_download(repository, INDEX, revision=revision))
-    check_index(index.read_bytes(), repository)
+    family_of(index.read_bytes(), repository)  # refuses other models before any download
     return index.parent
 
 

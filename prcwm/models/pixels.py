@@ -5,6 +5,8 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from prcwm.errors import NonFiniteError
+
 
 def as_pixels(image: Image.Image) -> Tensor:
     """An RGB image as (3, H, W) in levels from 0 to 255."""
@@ -20,3 +22,11 @@ def resized(image: Image.Image, size: tuple[int, int]) -> Image.Image:
     if image.size == size:
         return image
     return image.resize(size, Image.Resampling.BICUBIC, reducing_gap=1.0)
+
+
+def require_finite(values: Tensor, what: str) -> None:
+    if not values.isfinite().all():
+        raise NonFiniteError(
+            f"non-finite: the model gave NaN or infinity in its {what}. Its weights are damaged, "
+            "or overflow in half precision; use another copy, or the CPU."
+        )

@@ -1,7 +1,6 @@
 """The calibrate job: generate images from known noise, then train a reader on them."""
 
 import logging
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -22,8 +21,9 @@ from prcwm.engine.run import run_job
 from prcwm.engine.status import Summary
 from prcwm.errors import InputError, JobError
 from prcwm.models.reader.file import NAME_IN_OUTPUT, read_reader
-from prcwm.models.registry import ModelRef, resolve_model
+from prcwm.models.registry import ModelRef
 from prcwm.pipelines.calibrate_stage import CalibrateStage
+from prcwm.watermark.settings import GENERATION_BATCH, SAMPLING, GenerationSettings
 
 if TYPE_CHECKING:
     from prcwm.models.reader.training import Pair
@@ -32,7 +32,7 @@ DEFAULT_PROMPTS = 256
 DEFAULT_TRAIN_STEPS = 3000
 _MOST_PAIRS = 2048  # they are held in the driver's memory
 _HOLD_OUT_EVERY = 8
-_NEEDS = Needs(gpu=True, cpus=8, batch_size=4, shard_rows=64)
+_NEEDS = Needs(gpu=True, cpus=8, batch_size=GENERATION_BATCH, shard_rows=64)
 
 _log = logging.getLogger(__name__)
 
@@ -47,9 +47,6 @@ def calibrate(
     prompts: LocationLike,
     output: LocationLike,
     *,
-    model: str = "sd2.1",
-    steps: int = 50,
-    guidance: float = 3.0,
     train_steps: int = DEFAULT_TRAIN_STEPS,
     seed: int | None = None,
     prompt_column: str | None = None,
@@ -60,11 +57,22 @@ def calibrate(
 ) -> Calibration:
     """Make a reader for `model`; no key is involved. Calling it again resumes.
 
-    `scan` and `Detector` take `output` as their `reader`. `options` are those of `RunOptions`.
+    Args:
+        prompts: As for `generate`, with `prompt_column`, `id_column`, `encoding` and `limit`.
+        output: A new folder or S3 prefix. `scan` and `Detector` then take it as their `reader`.
+        train_steps: Of the reader's training.
+        seed: Makes the same images in another job.
+        options: `model`, `steps` and `guidance`, as you generate; and the fields of `RunOptions`.
+
+    Raises:
+        InputError: A setting or input cannot work, or differs from what `output` was begun with.
+        JobError: The job stopped. Its finished shards are kept.
+        StorageError: The storage failed, after retries.
     """
+    settings = GenerationSettings(**{name: options.pop(name, None) for name in SAMPLING})
     run_options = RunOptions(**options)
-    if min(steps, train_steps) < 1 or not 0 <= guidance < math.inf:
-        raise InputError("--steps and --train-steps must be at least 1, and --guidance at least 0.")
+    if train_steps < 1:
+        raise InputError(f"--train-steps must be at least 1, not {train_steps}.")
     limit = DEFAULT_PROMPTS if limit is None else limit
     if limit > _MOST_PAIRS:
         raise InputError(f"a reader is trained on {_MOST_PAIRS} images at most. Lower --limit.")
@@ -73,25 +81,16 @@ def calibrate(
     )
     if len(list(islice(source, 2))) < 2:
         raise InputError("calibration needs at least 2 prompts, and does best with 100 or more.")
-    pinned = resolve_model(model).pinned()
+    settings = settings.pinned()
     batch_size = run_options.batch_size or _NEEDS.batch_size
 
     def stage_for(manifest: Manifest) -> CalibrateStage:
         nonce = manifest.nonce if seed is None else f"seed {seed}"
-        return CalibrateStage(pinned, steps, guidance, batch_size, nonce)
+        return CalibrateStage(settings, batch_size, nonce)
 
-    settings = {
-        "model": pinned.name,
-        "model_revision": pinned.revision,
-        "model_fingerprint": pinned.fingerprint,
-        "steps": steps,
-        "guidance": float(guidance),
-        "train_steps": train_steps,
-        "seed": seed,
-        "limit": limit,
-    }
-    location, finish = Location.parse(output), partial(_train, pinned, train_steps)
-    job = Job("calibrate", source, location, stage_for, settings, _NEEDS, finish)
+    record = settings.record() | {"train_steps": train_steps, "seed": seed, "limit": limit}
+    location, finish = Location.parse(output), partial(_train, settings.model_ref, train_steps)
+    job = Job("calibrate", source, location, stage_for, record, _NEEDS, finish, settings.upgraded)
     summary = run_job(job, run_options)
     rho = None if summary.dry_run else read_reader(location).description.held_out_rho
     return Calibration(summary, rho)

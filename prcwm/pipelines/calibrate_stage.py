@@ -15,8 +15,8 @@ from prcwm.data.prompts import PromptRecord
 from prcwm.data.schemas import FORMAT_VERSION
 from prcwm.engine.job import Row, Stage
 from prcwm.errors import RowError
-from prcwm.models.registry import ModelRef
 from prcwm.prc.latents import plain_latent
+from prcwm.watermark.settings import GenerationSettings
 
 CALIBRATE_SCHEMA = pa.schema(
     [
@@ -31,9 +31,7 @@ CALIBRATE_SCHEMA = pa.schema(
 
 @dataclass
 class CalibrateStage(Stage):
-    model: ModelRef
-    steps: int
-    guidance: float
+    settings: GenerationSettings
     batch_size: int
     nonce: str
     schema: ClassVar = CALIBRATE_SCHEMA
@@ -41,9 +39,7 @@ class CalibrateStage(Stage):
     def load(self) -> None:
         from prcwm.watermark.watermarker import Watermarker
 
-        self._generator = Watermarker(
-            None, self.model, steps=self.steps, guidance=self.guidance, batch_size=self.batch_size
-        )
+        self._generator = Watermarker(None, settings=self.settings, batch_size=self.batch_size)
 
     def read(self, items: Sequence[PromptRecord]) -> Iterator[PromptRecord | RowError]:
         return (RowError(record.error) if record.error else record for record in items)

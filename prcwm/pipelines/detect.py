@@ -1,7 +1,6 @@
 """A scan's rows for a few files, computed in this process."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 from prcwm.data.images import ImageRef, ImageSource, load_images
 from prcwm.data.locations import Location, LocationLike
@@ -10,18 +9,19 @@ from prcwm.engine.job import Row
 from prcwm.errors import InputError, RowError
 from prcwm.pipelines.keys import KeyLike, as_keys
 from prcwm.pipelines.scan_stage import verdict_fields
+from prcwm.watermark.settings import DetectionSettings
 
 
 def detect_files(
-    locations: Iterable[LocationLike], keys: Iterable[KeyLike], **settings: Any
+    locations: Iterable[LocationLike], keys: Iterable[KeyLike], settings: DetectionSettings
 ) -> Iterator[Row]:
-    """`settings` are those of `Detector`. A file that is named has that name as its id."""
+    """A file that is named has that name as its id."""
     loaded_keys = as_keys(keys)
     named = [pair for location in locations for pair in _named_refs(location)]
 
     from prcwm.watermark.detector import Detector  # after the checks, since torch is slow to load
 
-    detector = Detector(loaded_keys, **settings)
+    detector = Detector(loaded_keys, settings=settings)
     for (name, ref), loaded in zip(named, load_images(ref for _, ref in named), strict=True):
         row = dict.fromkeys(SCAN_SCHEMA.names) | {"id": name, "source": ref.source}
         try:

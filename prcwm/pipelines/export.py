@@ -6,7 +6,8 @@ from typing import Any
 
 from prcwm.data.listing import suffix_of
 from prcwm.data.locations import Location, LocationLike
-from prcwm.data.outputs import Output, message_text
+from prcwm.data.messages import message_text
+from prcwm.data.outputs import Output
 from prcwm.data.schemas import GENERATE_SCHEMA, SCAN_SCHEMA
 from prcwm.data.writers.destination import publishing
 from prcwm.data.writers.samples import SAMPLE_COLUMNS, samples_of, write_files, write_tars
@@ -38,10 +39,18 @@ def export(
     flagged: bool = False,
     overwrite: bool = False,
 ) -> ExportSummary:
-    """Write `output` as "images", "webdataset", "csv" or "jsonl".
+    """Copy the rows of a generate or scan output into other files.
 
-    Without `format`, the destination's extension decides; failing that, a generate output gives
-    images and a scan gives CSV. `flagged` keeps only a scan's watermarked rows.
+    Args:
+        output: The job's folder or S3 prefix.
+        destination: A path or an s3:// URL outside it.
+        format: `images`, `webdataset`, `csv` or `jsonl`. By default the destination's extension
+            decides; failing that, a generate output gives images and a scan gives CSV.
+        flagged: Keep only a scan's watermarked rows.
+        overwrite: Write to a destination that already holds something.
+
+    Raises:
+        InputError: The format does not suit the output, or the destination is in use.
     """
     results, target = Output.open(output), Location.parse(destination)
     folder = target.is_dir() or str(destination).endswith("/")

@@ -1,10 +1,10 @@
 """The generate job: prompt files to Parquet shards of watermarked images."""
 
 import hashlib
-import math
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
+from prcwm.data.images import IMAGE_FORMATS
 from prcwm.data.locations import Location, LocationLike
 from prcwm.data.prompts import PromptSource
 from prcwm.engine.job import Job, Needs
@@ -13,9 +13,9 @@ from prcwm.engine.options import RunOptions
 from prcwm.engine.run import run_job
 from prcwm.engine.status import Summary
 from prcwm.errors import InputError
-from prcwm.models.registry import resolve_model
 from prcwm.pipelines.generate_stage import GenerateStage
 from prcwm.pipelines.keys import KeyLike, as_key
+from prcwm.watermark.settings import GENERATION_BATCH, GenerationSettings
 
 __all__ = ["GenerateStage", "generate"]
 
@@ -27,15 +27,9 @@ def generate(
     output: LocationLike,
     key: KeyLike | None = None,
     *,
-    model: str = "sd2.1",
     message: bytes | str | None = None,
     watermark: bool = True,
-    steps: int = 50,
-    guidance: float = 3.0,
-    width: int | None = None,
-    height: int | None = None,
-    negative_prompt: str | None = None,
-    format: str = "png",
+    format: str = IMAGE_FORMATS[0],
     seed: int | None = None,
     images_per_prompt: int = 1,
     prompt_column: str | None = None,
@@ -47,16 +41,32 @@ def generate(
 ) -> Summary:
     """Make an image for each prompt. Calling it again resumes.
 
-    `message` goes into rows that have none of their own. Without `seed`, each output draws its
-    own randomness. `options` are the fields of `RunOptions`, such as `workers` and `address`.
+    Args:
+        prompts: A file, folder or glob of text, CSV, JSON, Parquet or Excel.
+        output: A new folder or S3 prefix, or this job's own.
+        key: A key, or the location of its file.
+        message: For rows that have none of their own.
+        watermark: False makes plain images, and needs no key.
+        format: `png`, `jpeg` or `webp`.
+        seed: Makes the same images in another job. Without it, each output has its own randomness.
+        images_per_prompt: Above 1, ids become `ID-0`, `ID-1` and so on.
+        prompt_column: By default found by its usual names, as are `id_column` and `message_column`.
+        encoding: Of a text file. By default it is detected.
+        limit: Take only the first inputs.
+        options: The fields of `GenerationSettings`, or a whole one as `settings`; and the fields
+            of `RunOptions`, such as `workers` and `address`.
+
+    Raises:
+        InputError: A setting or input cannot work, or differs from what `output` was begun with.
+        JobError: The job stopped. Its finished shards are kept.
+        StorageError: The storage failed, after retries.
     """
+    settings = GenerationSettings.take(options)
     run_options = RunOptions(**options)
     if watermark and key is None:
         raise InputError("give --key (`prcwm key new` makes one), or --no-watermark.")
     if not watermark and message is not None:
         raise InputError("plain images carry no message. Leave out --message or --no-watermark.")
-    if steps < 1 or not 0 <= guidance < math.inf:
-        raise InputError("--steps must be at least 1, and --guidance at least 0.")
     marking_key = as_key(key) if watermark and key is not None else None
     source = PromptSource(
         prompts,
@@ -67,28 +77,21 @@ def generate(
         encoding=encoding,
         limit=limit,
     )
-    pixels = max(1, (width or 512) * (height or 512))
-    needs = Needs(gpu=True, cpus=8, batch_size=4, shard_rows=max(4, _SHARD_PIXELS // pixels))
-    look: dict[str, Any] = {
-        "steps": steps,
-        "guidance": float(guidance),
-        "width": width,
-        "height": height,
-        "negative_prompt": negative_prompt,
-        "format": format,
-    }
+    pixels = (settings.width or 512) * (settings.height or 512)
+    rows = max(GENERATION_BATCH, _SHARD_PIXELS // pixels)
+    needs = Needs(gpu=True, cpus=8, batch_size=GENERATION_BATCH, shard_rows=rows)
     batch_size = run_options.batch_size or needs.batch_size
-    stage = GenerateStage(marking_key, message=message, batch_size=batch_size, **look)
-    pinned = resolve_model(model).pinned()
+    make = partial(
+        GenerateStage, marking_key, message=message, format=format, batch_size=batch_size
+    )
+    make(settings=settings)  # refuses a bad format or message before the model is looked up
+    settings = settings.pinned()
 
     def stage_for(manifest: Manifest) -> GenerateStage:
         nonce = manifest.nonce if seed is None else f"seed {seed}"
-        return replace(stage, model=pinned, nonce=hashlib.sha256(nonce.encode()).digest())
+        return make(settings=settings, nonce=hashlib.sha256(nonce.encode()).digest())
 
-    settings = {
-        "model": pinned.name,
-        "model_revision": pinned.revision,
-        "model_fingerprint": pinned.fingerprint,
+    record = settings.record() | {
         "key_id": marking_key.id if marking_key else None,
         "message": message.decode(errors="backslashreplace")
         if isinstance(message, bytes)
@@ -96,7 +99,8 @@ def generate(
         "seed": seed,
         "images_per_prompt": images_per_prompt,
         "limit": limit,
-        **look,
+        "format": format,
     }
-    job = Job("generate", source, Location.parse(output), stage_for, settings, needs)
+    location = Location.parse(output)
+    job = Job("generate", source, location, stage_for, record, needs, upgrade=settings.upgraded)
     return run_job(job, run_options)

@@ -3,8 +3,8 @@
 import hashlib
 import secrets
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar
 
 from PIL import Image
 
@@ -13,51 +13,45 @@ from prcwm.data.prompts import PromptRecord
 from prcwm.data.schemas import GENERATE_SCHEMA
 from prcwm.engine.job import Row
 from prcwm.errors import InputError, RowError
-from prcwm.models.registry import ModelRef
 from prcwm.pipelines.batches import BatchStage
 from prcwm.pipelines.keys import KeyLike, as_key
 from prcwm.prc.latents import row_seed
+from prcwm.watermark.settings import GENERATION_BATCH, GenerationSettings, ModelLike
 
 
-@dataclass
 class GenerateStage(BatchStage):
     """With `key=None` the images are plain. For Ray Data, rows need an `id` and a `prompt`.
 
-    A row's latent follows from the key, `nonce`, and the row's id, prompt and message.
+    A row's latent follows from the key, `nonce`, and the row's id, prompt and message. `model`
+    and `options` are the fields of `GenerationSettings`, or a whole one as `settings`.
     """
 
-    key: KeyLike | None
-    model: str | ModelRef = "sd2.1"
-    _: KW_ONLY
-    message: bytes | str | None = None  # for rows without one of their own
-    steps: int = 50
-    guidance: float = 3.0
-    width: int | None = None
-    height: int | None = None
-    negative_prompt: str | None = None
-    format: str = "png"
-    batch_size: int = 4
-    nonce: bytes = field(default_factory=lambda: secrets.token_bytes(16))
     schema: ClassVar = GENERATE_SCHEMA
 
-    def __post_init__(self) -> None:
-        if self.format not in IMAGE_FORMATS:
-            raise InputError(f"--format is one of {', '.join(IMAGE_FORMATS)}, not {self.format!r}.")
-        self.key = self._key = None if self.key is None else as_key(self.key)
-        self._default_message = self._key.pack_message(self.message) if self._key else None
+    def __init__(
+        self,
+        key: KeyLike | None,
+        model: ModelLike | None = None,
+        *,
+        message: bytes | str | None = None,  # for rows without one of their own
+        format: str = IMAGE_FORMATS[0],
+        batch_size: int = GENERATION_BATCH,
+        nonce: bytes | None = None,
+        **options: Any,
+    ) -> None:
+        if format not in IMAGE_FORMATS:
+            raise InputError(f"--format is one of {', '.join(IMAGE_FORMATS)}, not {format!r}.")
+        self.settings = GenerationSettings.of(model=model, **options)
+        self.key = None if key is None else as_key(key)
+        self.format, self.batch_size = format, batch_size
+        self.nonce = secrets.token_bytes(16) if nonce is None else nonce
+        self._default_message = self.key.pack_message(message) if self.key else None
 
     def load(self) -> None:
         from prcwm.watermark.watermarker import Watermarker
 
         self._watermarker = Watermarker(
-            self._key,
-            self.model,
-            steps=self.steps,
-            guidance=self.guidance,
-            width=self.width,
-            height=self.height,
-            negative_prompt=self.negative_prompt,
-            batch_size=self.batch_size,
+            self.key, settings=self.settings, batch_size=self.batch_size
         )
 
     def read(self, items: Sequence[PromptRecord]) -> Iterator[PromptRecord | RowError]:
@@ -71,8 +65,8 @@ class GenerateStage(BatchStage):
         prompts = [record.prompt for record in inputs]
         images = self._watermarker.generate(
             prompts,
-            [record.message for record in inputs] if self._key else None,
-            seeds=[row_seed(self._key, self.nonce, r.id, r.prompt, r.message) for r in inputs],
+            [record.message for record in inputs] if self.key else None,
+            seeds=[row_seed(self.key, self.nonce, r.id, r.prompt, r.message) for r in inputs],
         )
         return list(zip(images, self._watermarker.truncated(prompts), strict=True))
 
@@ -83,7 +77,7 @@ class GenerateStage(BatchStage):
             "prompt": item.prompt,
             "image": {"bytes": data, "path": None},
             "message": self._with_message(item).message,
-            "key_id": self._key.id if self._key else None,
+            "key_id": self.key.id if self.key else None,
             "width": image.width,
             "height": image.height,
             "sha256": hashlib.sha256(data).hexdigest(),
@@ -110,6 +104,6 @@ class GenerateStage(BatchStage):
 
     def _with_message(self, record: PromptRecord) -> PromptRecord:
         """The record with the padded message that its image will carry."""
-        if self._key and record.message is not None:
-            return replace(record, message=self._key.pack_message(record.message))
+        if self.key and record.message is not None:
+            return replace(record, message=self.key.pack_message(record.message))
         return replace(record, message=self._default_message)

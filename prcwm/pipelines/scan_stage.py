@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from itertools import groupby
 from typing import Any, ClassVar, Self
 
@@ -10,49 +10,44 @@ import numpy as np
 from PIL import Image
 
 from prcwm.data.images import ImageRef, LoadedImage, load_images
-from prcwm.data.locations import Location, LocationLike
+from prcwm.data.locations import Location
 from prcwm.data.schemas import SCAN_SCHEMA
 from prcwm.engine.job import Row
 from prcwm.engine.threads import ordered_map
 from prcwm.errors import InputError, RowError
-from prcwm.models.reader.file import ReaderFile
-from prcwm.models.registry import ModelRef
+from prcwm.models.reader.file import reader_note
 from prcwm.pipelines.batches import BatchStage
 from prcwm.pipelines.keys import KeyLike, as_keys
 from prcwm.prc.verdict import Verdict
+from prcwm.watermark.settings import DETECTION_BATCH, DetectionSettings, ModelLike
 
 _PARALLEL_DOWNLOADS = 8
 _VERDICT = ("watermarked", "log10_p", "key_id", "message", "message_text", "stage", "transform")
 
 
-@dataclass
 class ScanStage(BatchStage):
-    """For Ray Data, rows need the image in `bytes` or `image`, or its location in `path`."""
+    """For Ray Data, rows need the image in `bytes` or `image`, or its location in `path`.
 
-    keys: KeyLike | Iterable[KeyLike]
-    model: str | ModelRef = "sd2.1"
-    _: KW_ONLY
-    effort: str = "standard"
-    geometry: str = "basic"
-    fpr: float | None = None
-    reader: LocationLike | ReaderFile | None = None
-    batch_size: int = 8
+    `model` and `options` are the fields of `DetectionSettings`, or a whole one as `settings`.
+    """
+
     schema: ClassVar = SCAN_SCHEMA
 
-    def __post_init__(self) -> None:
-        self.keys = self._keys = as_keys(self.keys)
+    def __init__(
+        self,
+        keys: KeyLike | Iterable[KeyLike],
+        model: ModelLike | None = None,
+        *,
+        batch_size: int = DETECTION_BATCH,
+        **options: Any,
+    ) -> None:
+        self.settings = DetectionSettings.of(model=model, **options)
+        self.keys, self.batch_size = as_keys(keys), batch_size
 
     def load(self) -> None:
         from prcwm.watermark.detector import Detector
 
-        self._detector = Detector(
-            self._keys,
-            self.model,
-            effort=self.effort,
-            geometry=self.geometry,
-            fpr=self.fpr,
-            reader=self.reader,
-        )
+        self._detector = Detector(self.keys, settings=self.settings)
         self._detector.load()
 
     def read(self, items: Sequence[ImageRef]) -> Iterator[LoadedImage | RowError]:
@@ -77,6 +72,9 @@ class ScanStage(BatchStage):
     def counts(self, row: Row) -> Iterable[str]:
         found = {"watermarked": row["watermarked"], "decoded": row["message"] is not None}
         return [name for name, holds in found.items() if holds]
+
+    def made_with(self) -> dict[str, str]:
+        return reader_note(self._detector.reader_file)
 
     def harmless_input(self) -> LoadedImage:
         noise = np.random.default_rng(0).integers(0, 256, (512, 512, 3), dtype=np.uint8)

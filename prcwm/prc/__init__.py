@@ -1,1 +1,1 @@
-"""The pseudorandom code and its latents."""
+"""Pseudorandom codes, their keys and their latents. Nothing here needs torch."""

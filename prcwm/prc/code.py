@@ -1,96 +1,136 @@
-"""One key's code at one block length, and the paper's Encode."""
+"""What every pseudorandom code offers. docs/extending.md says how to add one."""
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Integral
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from prcwm.prc import gf2
-from prcwm.prc.gf2 import Bits, Positions, Words
-from prcwm.prc.xof import random_bits, random_uniform
+from prcwm.errors import InputError
+from prcwm.prc.gf2 import Bits
+from prcwm.prc.observation import Observation
+from prcwm.prc.xof import Field
+
+LENGTHS = range(256, 2**22 + 1)
+USUAL_LENGTH = 4 * 64 * 64
+LEVELS = 7  # a soft sign of ±1 in `PoseSamples`, which are small so that they stay in the cache
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Code:
-    """As secret as its key. Positions index the flat latent, and bit 1 is a negative sign.
+@dataclass(frozen=True)
+class Codeword:
+    """One term of a code's e-value (docs/proof.md)."""
 
-    The last position of each check is in no earlier check. So the checks are independent, and
-    a codeword follows from its d = n − r free bits, which are G₀·(test bits, random bits, message).
+    bits: Bits  # (n,), without the pad
+    log_prior: float  # ln of its weight, which is fixed before the pad is drawn
+    message: bytes | None  # None unless it verifies
+
+
+@dataclass(frozen=True)
+class PoseSamples:
+    """One latent under K poses, laid out so that a loop over the poses vectorises.
+
+    With runs[i] = (start, first, end), position i has values[start + k] under pose k for
+    first ≤ k < end, and is erased under the others.
     """
 
-    checks: Positions  # (r, t)
-    free: Positions  # (d,)
-    mixer: Words  # G₀, d rows of k bits
-    unmixer: Words  # T, d rows of d bits, with T·G₀ = [I; 0]
-    pad: Bits  # (n,)
-    test_bits: Bits
-    random_bits: int
-    message_bits: int
-    noise_rate: float
+    values: NDArray[np.int8]  # soft signs times LEVELS
+    runs: NDArray[np.int64]  # (n, 3)
+    power: NDArray[np.float32]  # (K,): each pose's mean squared value, erasures included
 
-    def __repr__(self) -> str:
-        return f"Code(n={self.n}, r={len(self.checks)}, t={self.checks.shape[1]})"
+
+class Code(ABC):
+    """One key's code at one length n, and as secret as that key.
+
+    Positions index the flat latent, and bit 1 is a negative sign. The e-value of a code is a sum
+    of `check_evidence` and of one term for each codeword, whose weights come to 1 at most.
+    """
+
+    pad: Bits  # (n,), uniform, and independent of all the rest
+    noise_rate: float  # the share of bits that `encode` flips on purpose
 
     @property
     def n(self) -> int:
         return len(self.pad)
 
-    @property
-    def nbytes(self) -> int:
-        return sum(array.nbytes for array in (self.checks, self.mixer, self.unmixer, self.pad))
-
-    @property
-    def payload_bits(self) -> int:
-        return len(self.test_bits) + self.random_bits + self.message_bits
-
     @cached_property
     def pad_signs(self) -> NDArray[np.float32]:
         return 1 - 2 * self.pad.astype(np.float32)
 
-    @cached_property
-    def check_signs(self) -> NDArray[np.int8]:
-        """The product of a noiseless watermark's signs on each check."""
-        return 1 - 2 * np.bitwise_xor.reduce(self.pad.take(self.checks.T)).astype(np.int8)
+    def with_pad(self, pad: Bits) -> Self:
+        """The same code under another pad. Every code is a dataclass."""
+        return replace(self, pad=pad)  # type: ignore[type-var]
 
-    @cached_property
-    def dense_checks(self) -> tuple[Words, Bits]:
-        """(A, b), with A·x = b for the free bits x of each codeword that Encode can produce."""
-        tests, spare = self.unmixer[: len(self.test_bits)], self.unmixer[self.payload_bits :]
-        return np.concatenate([tests, spare]), np.pad(self.test_bits, (0, len(spare)))
+    @property
+    @abstractmethod
+    def nbytes(self) -> int:
+        """The memory that it takes, for the key's cache."""
 
-    @cached_property
-    def dense_columns(self) -> Words:
-        """Aᵀ: for each free bit, the dense constraints that it toggles."""
-        return gf2.pack(gf2.unpack(self.dense_checks[0], len(self.free)).T)
-
-    def extend(self, free_rows: NDArray) -> NDArray:
-        """The (n, width) rows that satisfy every check, from the (d, width) at free positions."""
-        rows = np.zeros((self.n, free_rows.shape[1]), free_rows.dtype)
-        rows[self.free] = free_rows
-        gf2.complete(rows, self.checks)
-        return rows
-
-    def codeword(self, free_bits: Bits) -> Bits:
-        return self.extend(free_bits[:, None])[:, 0]
-
-    def weak_rows(self) -> int:
-        """How many rows of G are zero, or repeat an earlier one."""
-        rows = {row.tobytes() for row in self.extend(self.mixer) if row.any()}
-        return self.n - len(rows)
-
+    @abstractmethod
     def encode(self, message: bytes, seed: bytes) -> Bits:
-        """G·y + e + pad, for a message that has its full length."""
-        message_bits = np.unpackbits(np.frombuffer(message, np.uint8), count=self.message_bits)
-        fresh = random_bits(self.random_bits, seed, "payload")
-        payload = np.concatenate([self.test_bits, fresh, message_bits])
-        noise = random_uniform(self.n, seed, "noise") < self.noise_rate
-        return self.codeword(gf2.multiply(self.mixer, payload)) ^ noise ^ self.pad
+        """(n,): codeword + flips + pad, for a message of full length. `seed` gives the coins."""
 
-    def message(self, codeword: Bits) -> bytes | None:
-        """None unless the unpadded codeword is G·y for a y with the key's test bits."""
-        free_bits, (dense, expected) = codeword[self.free], self.dense_checks
-        if (gf2.multiply(dense, free_bits) != expected).any():
-            return None
-        rows = self.unmixer[self.payload_bits - self.message_bits : self.payload_bits]
-        return np.packbits(gf2.multiply(rows, free_bits)).tobytes()
+    @abstractmethod
+    def screen(self, observation: Observation) -> float:
+        """A cheap score, roughly a log likelihood ratio. It need not be an e-value."""
+
+    @property
+    @abstractmethod
+    def promising(self) -> float:
+        """The `screen` above which decoding is worth its cost."""
+
+    @abstractmethod
+    def score_poses(self, samples: PoseSamples) -> NDArray[np.float32]:
+        """(K,): a z-score for each pose. It only steers a search."""
+
+    @abstractmethod
+    def check_evidence(self, observation: Observation, score: float) -> float:
+        """ln of the e-value's part that needs no codeword, weighted. `score` is the `screen`."""
+
+    @abstractmethod
+    def decode(self, observation: Observation, score: float) -> Iterator[Codeword]:
+        """Candidates, ever more costly to find. The caller stops when it has the message."""
+
+    def codeword_evidence(self, observation: Observation, codeword: Codeword) -> float:
+        """ln of the codeword's term: its prior times ∏(1 + cᵢπᵢsᵢ), averaged over gains."""
+        signs = (1 - 2 * codeword.bits.astype(np.float32)) * self.pad_signs
+        expected = signs * (1 - 2 * self.noise_rate)
+        return codeword.log_prior + observation.log_likelihood_ratio(expected)
+
+
+@dataclass(frozen=True)
+class CodeParameters(ABC):
+    """What a user chooses for a key. A subclass's fields are those of its key file."""
+
+    name: ClassVar[str]  # for `--code`
+    version: ClassVar[int]  # of the key file
+
+    message_bits: int
+    fpr: float
+
+    @abstractmethod
+    def id_fields(self) -> tuple[Field, ...]:
+        """What a key's id covers besides its secret."""
+
+    @abstractmethod
+    def fits(self, n: int) -> bool:
+        """Whether an undamaged latent of n values carries the mark and gives its message back."""
+
+    @abstractmethod
+    def remedy(self, n: int) -> str:
+        """What would work where these parameters do not fit."""
+
+    @abstractmethod
+    def expand(self, secret: bytes, n: int) -> Code:
+        """The code for latents of n values. Every draw is part of the key's format."""
+
+
+def checked_integer(name: str, value: int, allowed: range) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) not in allowed:
+        raise InputError(
+            f"{name} must be a whole number from {allowed[0]} to {allowed[-1]}, not {value!r}."
+        )
+    return int(value)

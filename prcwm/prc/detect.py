@@ -1,81 +1,119 @@
 """Verdicts on latents, with a p-value that is a proven bound."""
 
 import math
-from dataclasses import replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from prcwm.prc.code import Code
-from prcwm.prc.decode import candidates
-from prcwm.prc.evidence import USUAL_FAINTEST, climb, codeword_evidence, faintest_score, first_score
+from prcwm.errors import InputError
 from prcwm.prc.key import Key
-from prcwm.prc.observation import Observation
-from prcwm.prc.reliability import as_planes, leanings_of_latent, leanings_of_soft
-from prcwm.prc.request import Keys, Request, strongest
-from prcwm.prc.verdict import Verdict
+from prcwm.prc.observation import Observation, as_planes, leanings_of_latent, leanings_of_soft
+from prcwm.prc.verdict import Verdict, checked_fpr
 
-PROMISING = 2.0  # the unpaid score above which a usual key decodes; under 1% of nulls pass it
+Keys: TypeAlias = Key | Iterable[Key]
 
 
 def detect_latent(
     key: Keys, z: ArrayLike, fpr: float | None = None, *, share: float = 1.0
 ) -> Verdict:
-    """Test one recovered (C, H, W) latent, of any scale, against one key or several.
+    """Test one recovered latent against one key or several.
 
-    A zero or non-finite value is an erasure. `fpr` defaults to the strictest of the keys'.
-    `share` is this call's weight, if a verdict is the best of several calls.
+    Args:
+        key: A key, or several. Those that do not fit the latent's size are skipped.
+        z: (C, H, W), of any scale. A zero or non-finite value is an erasure.
+        fpr: The false-positive rate over all keys. The default is the strictest of theirs.
+        share: This call's weight, if a verdict is the best of several calls.
+
+    Raises:
+        InputError: `z` is not one latent, no key fits it, or a number is out of range.
     """
     planes = as_planes(z)
-    request = Request.checked(key, planes.size, fpr, share, strict=True)
-    return _detect(request, leanings_of_latent(planes))
+    budget = Budget.checked(key, planes.size, fpr, share, strict=True)
+    return _detect(budget, leanings_of_latent(planes)).verdict
+
+
+class Finding(NamedTuple):
+    verdict: Verdict
+    promise: float  # how far the best key's screen lies above the score from which it decodes
 
 
 def detect_soft(
     keys: Keys, soft: ArrayLike, fpr: float | None = None, *, share: float = 1.0
-) -> Verdict:
+) -> Finding:
     """As `detect_latent`, for a key-independent estimate of each E[sign].
 
     Keys that do not support its size are skipped, even if none is left.
     """
     planes = as_planes(soft)
-    request = Request.checked(keys, planes.size, fpr, share, strict=False)
-    return _detect(request, [leanings_of_soft(planes)])
+    budget = Budget.checked(keys, planes.size, fpr, share, strict=False)
+    return _detect(budget, [leanings_of_soft(planes)])
 
 
-def screen(code: Code, soft_flat: ArrayLike) -> float:
-    """The unpaid ln e-value that `detect_soft` starts from: about −10 ± 4 without the mark.
+@dataclass(frozen=True)
+class Budget:
+    """The keys of one call, and the evidence that each must show."""
 
-    The soft values are brought to one confidence first, so the scores of different inputs compare.
-    """
-    return first_score(code, Observation(leanings_of_soft(as_planes(soft_flat))))
+    keys: list[Key]  # each once, and only those that support the latent's length
+    fpr: float
+    log_share: float  # of each key
+
+    @classmethod
+    def checked(cls, keys: Keys, n: int, fpr: float | None, share: float, strict: bool) -> "Budget":
+        """With `strict`, it is an error that no key supports n."""
+        given = list(keys) if isinstance(keys, Iterable) else [keys]
+        if not given or not all(isinstance(key, Key) for key in given):
+            raise InputError("detection needs one or more keys. Key.load(path) reads one.")
+        if not 0 < share <= 1:
+            raise InputError(f"a share must be above 0 and at most 1, not {share!r}.")
+        usable = [key for key in dict.fromkeys(given) if key.supports(n)]
+        if strict and not usable:
+            raise InputError(given[0].why_not(n))
+        rate = min(key.fpr for key in given) if fpr is None else checked_fpr(fpr)
+        return cls(usable, rate, math.log(share) - math.log(len(usable) or 1))
+
+    def log10_p(self, log_evidence: float) -> float:
+        """The p-value of one key's evidence, once its share is paid."""
+        paid = log_evidence + self.log_share
+        return -paid / math.log(10) if paid > 0 else 0.0
+
+    def clears(self, log_evidence: float) -> bool:
+        return self.log10_p(log_evidence) <= math.log10(self.fpr)
+
+    def verdict(self, key: Key, log_evidence: float, message: bytes | None = None) -> Verdict:
+        if not self.clears(log_evidence):
+            return Verdict(False, self.log10_p(log_evidence))
+        return Verdict(True, self.log10_p(log_evidence), message or None, key.id)
 
 
-def _detect(request: Request, views: list[NDArray[np.float32]]) -> Verdict:
-    """Each key's share is split between the views, and again between the two kinds of evidence."""
-    request = replace(request, log_share=request.log_share - math.log(2 * len(views)))
+def strongest(verdicts: Iterable[Verdict]) -> Verdict:
+    return min(verdicts, key=lambda verdict: verdict.log10_p, default=Verdict(False, 0.0))
+
+
+def _detect(budget: Budget, weightings: list[NDArray[np.float32]]) -> Finding:
+    budget = replace(budget, log_share=budget.log_share - math.log(len(weightings)))
     trials = [
-        (first_score(key.code(observation.n), observation), key, observation)
-        for observation in map(Observation, views)
-        for key in request.keys
+        (key.code(observation.n).screen(observation), key, observation)
+        for observation in map(Observation, weightings)
+        for key in budget.keys
     ]
-    verdicts = []
+    margins = (score - key.code(observation.n).promising for score, key, observation in trials)
+    promise, verdicts = max(margins, default=-math.inf), []
     for score, key, observation in sorted(trials, key=lambda trial: -trial[0]):
-        verdicts.append(_examine(request, key, observation, score))
+        verdicts.append(_test_key(budget, key, observation, score))
         if verdicts[-1].message is not None:
-            return verdicts[-1]
-    return strongest(verdicts)
+            return Finding(verdicts[-1], promise)
+    return Finding(strongest(verdicts), promise)
 
 
-def _examine(request: Request, key: Key, observation: Observation, score: float) -> Verdict:
+def _test_key(budget: Budget, key: Key, observation: Observation, score: float) -> Verdict:
     code = key.code(observation.n)
-    best, gain = climb(code, observation, score)
-    if score > PROMISING - (USUAL_FAINTEST - faintest_score(code)) / 2:
-        for codeword in candidates(code, observation, gain, score):
-            evidence = codeword_evidence(code, observation, codeword)
-            best = max(best, evidence)
-            if request.clears(evidence):
-                message = code.message(codeword) if code.message_bits else b""
-                if message is not None:
-                    return request.verdict(key, best, message)
-    return request.verdict(key, best)
+    best = code.check_evidence(observation, score)
+    for codeword in code.decode(observation, score) if score > code.promising else ():
+        evidence = code.codeword_evidence(observation, codeword)
+        best = max(best, evidence)
+        if codeword.message is not None and budget.clears(evidence):
+            return budget.verdict(key, best, codeword.message)
+    return budget.verdict(key, best)

@@ -10,14 +10,13 @@ import numpy as np
 from prcwm.data.locations import Location, LocationLike
 from prcwm.errors import KeyFileError
 from prcwm.prc import gf2
-from prcwm.prc.code import Code
 from prcwm.prc.gf2 import Positions
-from prcwm.prc.inert import Refused, read_inert
 from prcwm.prc.key import Key
 from prcwm.prc.keyfile import KeyMaterial, read_secret_file
-from prcwm.prc.parameters import Parameters
-from prcwm.prc.pickled_arrays import ALLOWED, as_array, as_bits, as_row_positions
-from prcwm.prc.stored import assemble, code_to_bytes, free_positions
+from prcwm.prc.paper.code import PaperCode
+from prcwm.prc.paper.keygen import PaperParameters
+from prcwm.prc.paper.pickles import Refused, as_array, as_bits, as_row_positions, read_as_data
+from prcwm.prc.paper.stored import assemble, code_to_bytes, free_positions
 from prcwm.prc.xof import xof
 
 _MAX_BYTES = 2**30
@@ -28,7 +27,7 @@ def import_key(location: LocationLike) -> Key:
     source = Location.parse(location)
     data = read_secret_file(source, _MAX_BYTES)
     try:
-        parameters, code = _convert(read_inert(data, ALLOWED))
+        parameters, code = _convert(read_as_data(data))
     except (Refused, ValueError) as error:
         raise KeyFileError(
             f"cannot import {source}: {str(error).rstrip('.')}. Give the (encoding key, decoding "
@@ -38,7 +37,7 @@ def import_key(location: LocationLike) -> Key:
     return Key(KeyMaterial(parameters, xof(32, matrices, "imported"), matrices))
 
 
-def _convert(pickled: Any) -> tuple[Parameters, Code]:
+def _convert(pickled: Any) -> tuple[PaperParameters, PaperCode]:
     try:
         encoding, (generator, parity, pad, fpr, eta, tests, g, _, t) = pickled
         halves = zip(encoding, (generator, pad, tests, g, eta), strict=True)
@@ -52,7 +51,7 @@ def _convert(pickled: Any) -> tuple[Parameters, Code]:
             raise ValueError
     except (ValueError, TypeError, LookupError, OverflowError):
         raise Refused("it does not have the layout of the authors' keys") from None
-    parameters = Parameters.checked(k - g - len(tests), fpr, t)
+    parameters = PaperParameters.checked(k - g - len(tests), fpr, t)
     checks, packed = _triangular(rows, n), gf2.pack(generator)
     mixer = packed[free_positions(checks, n)]
     code = assemble(checks, mixer, pad, tests, g, parameters.message_bits, float(eta))

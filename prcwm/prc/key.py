@@ -1,16 +1,15 @@
 """A key: a 256-bit secret and its parameters, from which the code for any length follows."""
 
 import secrets
-from dataclasses import astuple
 from typing import Any
 
 from prcwm.data.locations import LocationLike
 from prcwm.errors import InputError
-from prcwm.prc.code import Code
+from prcwm.prc.code import USUAL_LENGTH, Code
 from prcwm.prc.keyfile import KeyMaterial, read_key, write_key
-from prcwm.prc.keygen import expand
-from prcwm.prc.parameters import USUAL_LENGTH, Parameters
-from prcwm.prc.stored import code_from_bytes
+from prcwm.prc.paper.code import PaperCode
+from prcwm.prc.paper.keygen import PaperParameters
+from prcwm.prc.paper.stored import code_from_bytes
 from prcwm.prc.xof import Field, xof
 
 _CACHED_BYTES = 2**26  # a scan of mixed shapes meets dozens of lengths
@@ -25,9 +24,12 @@ class Key:
         self._codes: dict[int, Code] = {}
         self.id = material.id
         self.parameters = material.parameters
-        self.message_bits, self.fpr, self.sparsity = astuple(material.parameters)
+        self.message_bits, self.fpr = self.parameters.message_bits, self.parameters.fpr
+        self.sparsity: int | None = getattr(self.parameters, "sparsity", None)
         self.only_length: int | None = None  # an imported key has matrices for one length
         if material.matrices:
+            if not isinstance(material.parameters, PaperParameters):
+                raise ValueError("only a key of the paper's code has matrices")
             code = code_from_bytes(material.matrices, material.parameters)
             self._codes[code.n], self.only_length = code, code.n
 
@@ -40,8 +42,19 @@ class Key:
         *,
         latent_size: int = USUAL_LENGTH,
     ) -> "Key":
-        """Refuses parameters that do not fit `latent_size`. The key serves other sizes too."""
-        parameters = Parameters.checked(message_bits, fpr, sparsity)
+        """A new key, from the system's randomness.
+
+        Args:
+            message_bits: The length of each image's message; 0 for none.
+            fpr: The default false-positive rate of a detection with this key.
+            sparsity: The positions in a check. Higher is harder to attack, and less robust.
+            latent_size: The number of values that the parameters must fit. It is not stored, and
+                the key serves every other size that it fits.
+
+        Raises:
+            InputError: A parameter is out of range or does not fit. The message says what would.
+        """
+        parameters = PaperParameters.checked(message_bits, fpr, sparsity)
         if not parameters.fits(latent_size):
             raise InputError(
                 f"{message_bits} message bits at sparsity {sparsity} and a false-positive rate of "
@@ -52,10 +65,11 @@ class Key:
 
     @classmethod
     def load(cls, location: LocationLike) -> "Key":
+        """Read a key file, local or on S3. KeyFileError if it is missing, damaged or too new."""
         return read_key(location, cls)
 
     def save(self, location: LocationLike) -> None:
-        """Never replaces a file. A local one gets mode 0600."""
+        """Write the key file; a local one gets mode 0600. KeyFileError if anything is there."""
         write_key(location, self._material)
 
     def supports(self, n: int) -> bool:
@@ -66,7 +80,7 @@ class Key:
         if (code := self._codes.get(n)) is None:
             if not self.supports(n):
                 raise InputError(self.why_not(n))
-            code = expand(self._material.secret, self.parameters, int(n))
+            code = self.parameters.expand(self._material.secret, int(n))
             kept = [*self._codes.values(), code]
             while len(kept) > 2 and sum(each.nbytes for each in kept) > _CACHED_BYTES:
                 kept.pop(0)
@@ -113,6 +127,13 @@ class Key:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Key, (self._material,)
+
+
+def paper_code(key: Key, n: int) -> PaperCode:
+    """The code of a key that is known to be the paper's."""
+    code = key.code(n)
+    assert isinstance(code, PaperCode)
+    return code
 
 
 def _message_bytes(message: bytes | str | None) -> bytes:

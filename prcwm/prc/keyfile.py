@@ -1,19 +1,22 @@
 """The key file: versioned JSON, whose id is also the checksum of all the rest."""
 
 import base64
+import dataclasses
 import json
 import os
 from collections.abc import Callable
-from dataclasses import asdict, astuple, dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
 from prcwm.data.locations import Location, LocationLike
 from prcwm.errors import InputError, KeyFileError
-from prcwm.prc.parameters import Parameters
+from prcwm.prc.code import CodeParameters
+from prcwm.prc.paper.keygen import PaperParameters
 from prcwm.prc.xof import xof
 
-FORMAT, VERSION = "prcwm-key", 1
+FORMAT = "prcwm-key"
+CODES = {kind.version: kind for kind in (PaperParameters,)}  # by the key file's version
 _MAX_BYTES = 2**27
 
 Built = TypeVar("Built")
@@ -21,19 +24,18 @@ Built = TypeVar("Built")
 
 @dataclass(frozen=True)
 class KeyMaterial:
-    parameters: Parameters
+    parameters: CodeParameters
     secret: bytes = field(repr=False)
     matrices: bytes = field(default=b"", repr=False)  # of an imported key
 
     @property
     def id(self) -> str:
-        bits, fpr, t = astuple(self.parameters)
-        return xof(8, self.secret, "id", bits, fpr.hex(), t, self.matrices).hex()
+        return xof(8, self.secret, "id", *self.parameters.id_fields(), self.matrices).hex()
 
 
 def write_key(location: LocationLike, material: KeyMaterial) -> None:
     target = Location.parse(location)
-    fields = {"format": FORMAT, "version": VERSION, "id": material.id}
+    fields = {"format": FORMAT, "version": material.parameters.version, "id": material.id}
     fields |= asdict(material.parameters) | {"secret": material.secret.hex()}
     if material.matrices:
         fields["matrices"] = base64.b64encode(material.matrices).decode()
@@ -90,7 +92,7 @@ def read_key(location: LocationLike, build: Callable[[KeyMaterial], Built]) -> B
     if fields.get("format") != FORMAT and FORMAT.encode() not in data:
         raise KeyFileError(f"{source} is not a prcwm key file. Check the path.")
     version = fields.get("version")
-    if isinstance(version, int) and version > VERSION:
+    if isinstance(version, int) and version > max(CODES):
         raise KeyFileError(f"{source} is a key of a later format. Upgrade prcwm to read it.")
     try:
         return build(_material(fields))
@@ -108,11 +110,12 @@ def _json_object(data: bytes) -> dict[str, Any]:
 
 
 def _material(fields: dict[str, Any]) -> KeyMaterial:
-    if (fields.get("format"), fields.get("version")) != (FORMAT, VERSION):
+    if fields.get("format") != FORMAT or fields.get("version") not in list(CODES):
         raise ValueError("it is cut short or garbled")
+    kind = CODES[fields["version"]]
     try:
         material = KeyMaterial(
-            Parameters.checked(fields["message_bits"], fields["fpr"], fields["sparsity"]),
+            kind.checked(**{each.name: fields[each.name] for each in dataclasses.fields(kind)}),
             bytes.fromhex(fields["secret"]),
             base64.b64decode(fields.get("matrices", ""), validate=True),
         )

@@ -24,7 +24,14 @@ def sample_latent(
 ) -> NDArray[np.float32]:
     """A watermarked (C, H, W) latent, or B independent ones for a shape (B, C, H, W).
 
-    A seed repeats a latent. It is mixed with the secret and the message, so it may be public.
+    Args:
+        key: The key to mark with.
+        shape: Of the model's initial noise, unpacked.
+        message: Bytes, or text as UTF-8. It is padded with zeros to the key's length.
+        seed: Repeats a latent. It is mixed with the secret and the message, so it may be public.
+
+    Raises:
+        InputError: The message is too long, or the key does not fit this size.
     """
     batch, n = _batch_and_length(shape)
     code, packed, coins = key.code(n), key.pack_message(message), _coins(seed)

@@ -1,15 +1,27 @@
-"""All that is worked out from a latent before any key is looked at, and shared between keys."""
+"""From a recovered latent to soft signs, with no key and no noise level to set.
 
+An observation is worked out once, and shared between keys. That it never sees a pad is what the
+false-positive bound rests on.
+"""
+
+import math
 from functools import cached_property, lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from prcwm.errors import InputError
 from prcwm.prc.compiled import compiled
 
 # From erased to all but noiseless. Under z + σ·N(0, 1), the right gain is about 0.8 / σ.
 GAINS = np.array([0, *2 ** np.arange(-3, 4.5, 0.5)], np.float32)
 TILES = 4  # along each side of a channel
+
+_MEDIAN_MAGNITUDE = 0.6745  # of a standard normal
+_CLIP = 4.0  # standard deviations
+_SUREST = np.float32(1 - 2.0**-20)
+_PATCH = 8
+_UNEVEN = 0.1  # the variance of the patches' log power, which is 0.03 for even noise
 
 
 class Observation:
@@ -35,17 +47,94 @@ class Observation:
 
     def fit(self, signs: NDArray[np.float32]) -> NDArray[np.float64]:
         """(C, tiles, gains): Σ ln(1 + signᵢ·softᵢ) over each tile. `signs` lie in [−1, 1]."""
-        table = _log_products(self._ladder, signs, _cells(self.shape), self.shape[0] * TILES**2)
+        table = _log_products(self._ladder, signs, _tiles(self.shape), self.shape[0] * TILES**2)
         return table.reshape(self.shape[0], TILES**2, len(GAINS))
 
-    def blend(self, weights: NDArray[np.float64]) -> NDArray[np.float32]:
-        """The soft signs under a (C, tiles, gains) distribution of each tile's gain."""
-        by_cell = weights.reshape(-1, len(GAINS)).astype(np.float32)
-        return np.einsum("ig,ig->i", self._ladder, by_cell[_cells(self.shape)])
+    def log_likelihood_ratio(self, signs: NDArray[np.float32]) -> float:
+        """ln ∏(1 + signᵢ·softᵢ), averaged over one gain for all, one a channel, and one a tile."""
+        table = self.fit(signs)
+        groupings = table.sum(axis=(0, 1)), table.sum(axis=1), table
+        return float(_log_mean(np.array([_log_mean(each).sum() for each in groupings])))
+
+    def refitted(self, signs: NDArray[np.float32]) -> NDArray[np.float32]:
+        """(n,): the soft signs, with each tile's gain learnt from a decoder's guess at `signs`."""
+        table = self.fit(signs)
+        likelihood = np.exp(table - table.max(axis=2, keepdims=True)) + 1e-30
+        posterior = np.ones_like(table)
+        for _ in range(10):  # fits a prior over the gains to each channel
+            posterior = likelihood * posterior.mean(axis=1, keepdims=True)
+            posterior /= posterior.sum(axis=2, keepdims=True)
+        by_tile = posterior.reshape(-1, len(GAINS)).astype(np.float32)
+        return np.einsum("ig,ig->i", self._ladder, by_tile[_tiles(self.shape)])
+
+
+def as_planes(values: ArrayLike) -> NDArray[np.floating]:
+    """One latent as (C, H, W), with 0 for whatever is not finite."""
+    try:
+        array = np.asarray(values)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"a latent must be an array of numbers on the CPU: {error}") from None
+    if array.dtype.kind not in "fiu" or not array.size:
+        raise InputError(f"a latent must hold real numbers, not {array.size} of {array.dtype}.")
+    if array.ndim > 3 and array.size != np.prod(array.shape[-3:]):
+        raise InputError(f"{array.shape} is a batch of latents. Pass one (C, H, W) at a time.")
+    if array.dtype not in (np.float32, np.float64):
+        with np.errstate(over="ignore"):
+            array = array.astype(np.float64)
+    finite = np.isfinite(array)
+    return (array if finite.all() else np.where(finite, array, 0)).reshape(
+        (1, 1, 1, *array.shape)[-3:]
+    )
+
+
+def leanings_of_soft(soft: NDArray[np.floating]) -> NDArray[np.float32]:
+    bounded = np.clip(soft, -_SUREST, _SUREST).astype(np.float32, copy=False)
+    return np.log((1 + bounded) / (1 - bounded))
+
+
+def leanings_of_latent(z: NDArray[np.floating]) -> list[NDArray[np.float32]]:
+    """z as it stands and, if some regions are much louder than others, z with those damped.
+
+    The true latent is equally loud everywhere. A loud region may be added error, but a quiet one
+    may be lost signal, and only the key can tell which.
+    """
+    standard = _standardised(z)
+    weightings = [np.clip(standard, -_CLIP, _CLIP)]
+    channels, height, width = z.shape
+    rows, columns = height // _PATCH, width // _PATCH
+    if not rows or not columns:
+        return weightings
+    patches = standard[:, : rows * _PATCH, : columns * _PATCH].reshape(channels, rows, _PATCH, -1)
+    by_column = np.einsum("cyij,cyij->cyj", patches, patches).reshape(
+        channels, rows, columns, _PATCH
+    )
+    power = np.einsum("cyxj->cyx", by_column) / _PATCH**2
+    live = power[power > 0]
+    if live.size and np.log(live).var() > _UNEVEN:
+        quiet = np.quantile(live, 0.25)
+        y, x = (np.minimum(np.arange(s) // _PATCH, s // _PATCH - 1) for s in (height, width))
+        damped = standard * (quiet / np.maximum(power, quiet))[:, y[:, None], x]
+        weightings.append(np.clip(_standardised(damped), -_CLIP, _CLIP))
+    return weightings
+
+
+def _standardised(z: NDArray[np.floating]) -> NDArray[np.float32]:
+    """Scaled by the median of the values that are not erased, so that outliers do not count."""
+    magnitudes = np.abs(z[z != 0]) if not z.all() else np.abs(z.ravel())
+    if not magnitudes.size:
+        return np.zeros(z.shape, np.float32)
+    sample = magnitudes[:: magnitudes.size // 1024 | 1]
+    median = np.partition(sample, sample.size // 2)[sample.size // 2]
+    with np.errstate(over="ignore", under="ignore"):
+        return np.clip(z / median * _MEDIAN_MAGNITUDE, -1e6, 1e6).astype(np.float32, copy=False)
+
+
+def _log_mean(logs: NDArray[np.float64]) -> NDArray[np.float64]:
+    return np.logaddexp.reduce(logs, axis=-1) - math.log(logs.shape[-1])
 
 
 @lru_cache(maxsize=16)
-def _cells(shape: tuple[int, ...]) -> NDArray[np.intp]:
+def _tiles(shape: tuple[int, ...]) -> NDArray[np.intp]:
     """(n,): the tile that each position lies in, numbered channel by channel."""
     channels, height, width = shape
     c, y, x = np.ogrid[:channels, :height, :width]
@@ -65,18 +154,18 @@ def _saturate(values: NDArray[np.float32]) -> NDArray[np.float32]:
 
 @compiled
 def _log_products(
-    ladder: NDArray[np.float32], signs: NDArray[np.float32], cells: NDArray[np.intp], count: int
+    ladder: NDArray[np.float32], signs: NDArray[np.float32], tiles: NDArray[np.intp], count: int
 ) -> NDArray[np.float64]:
     gains = ladder.shape[1]
     logs, products = np.zeros((count, gains)), np.ones((count, gains))
     factors = np.zeros(count, np.int64)
-    for i, cell in enumerate(cells):
+    for i, tile in enumerate(tiles):
         sign = np.float64(signs[i])
         for g in range(gains):
-            products[cell, g] *= 1 + sign * ladder[i, g]
-        factors[cell] += 1
-        if factors[cell] & 31 == 0:  # 32 factors of 2^−16 are still far from underflow
+            products[tile, g] *= 1 + sign * ladder[i, g]
+        factors[tile] += 1
+        if factors[tile] & 31 == 0:  # 32 factors of 2^−16 are still far from underflow
             for g in range(gains):
-                logs[cell, g] += np.log(products[cell, g])
-                products[cell, g] = 1
+                logs[tile, g] += np.log(products[tile, g])
+                products[tile, g] = 1
     return logs + np.log(products)

@@ -1,25 +1,43 @@
 """What a detection concludes."""
 
 from dataclasses import dataclass
+from numbers import Real
+
+from prcwm.data.messages import message_text
+from prcwm.errors import InputError
+
+MIN_FPR = 1e-100
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """An input made without the key reaches a p this small with probability at most p."""
+    """An input made without the key reaches a p this small with probability at most p.
 
-    watermarked: bool  # exactly p ≤ fpr
-    log10_p: float  # finite, and at most 0
-    message: bytes | None = None  # with its zero padding
-    key_id: str | None = None  # only if watermarked
+    Attributes:
+        watermarked: Exactly p ≤ the false-positive rate.
+        log10_p: Finite, and at most 0.
+        message: With its zero padding. None if it could not be read, or the key holds none.
+        key_id: The key that matched, if watermarked.
+        stage: For an image, the estimator that settled it, or else the last that ran.
+        transform: For a watermarked image, what had been done to it.
+    """
+
+    watermarked: bool
+    log10_p: float
+    message: bytes | None = None
+    key_id: str | None = None
     stage: str | None = None
     transform: str | None = None
 
     @property
     def message_text(self) -> str | None:
         """The message without its padding, if that is UTF-8."""
-        if self.message is None:
-            return None
-        try:
-            return self.message.rstrip(b"\0").decode()
-        except UnicodeDecodeError:
-            return None
+        return message_text(self.message)
+
+
+def checked_fpr(fpr: float) -> float:
+    if not isinstance(fpr, Real) or not MIN_FPR <= fpr < 1:
+        raise InputError(
+            f"the false-positive rate must be at least {MIN_FPR:g} and below 1, not {fpr!r}."
+        )
+    return float(fpr)

@@ -2,42 +2,21 @@
 
 import jinja2
 
-from prcwm.data.locations import Location, LocationLike
-from prcwm.data.outputs import Output, message_text
-from prcwm.errors import InputError
+from prcwm.data.messages import message_text
+from prcwm.data.outputs import Output
 from prcwm.report import wording
 from prcwm.report.chart import evidence_chart
-from prcwm.report.evaluation import EvaluationReport
 from prcwm.report.run import read_run
 from prcwm.report.survey import survey
 from prcwm.report.thumbnails import thumbnails
 from prcwm.report.totals import Totals
 
-REPORT_NAME = "_report.html"  # readers of Parquet folders pass over names that start with _
 
-
-def write_report(output: LocationLike, to: "LocationLike | None" = None) -> Location:
-    """Write the page, by default into the output, and return where it is."""
-    results = EvaluationReport.open(output) or Output.open(output)
-    target = results.location / REPORT_NAME if to is None else Location.parse(to)
-    if not target.name.lower().endswith((".html", ".htm")):
-        raise InputError(f"the report is an HTML page, so {target} must end in .html.")
-    if target.parent == results.location and not target.name.startswith("_"):
-        raise InputError(
-            f"{target} would keep the output from opening as one Parquet table. "
-            "Start its name with _, or put it elsewhere."
-        )
-    target.write_bytes(render(results).encode())
-    return target
-
-
-def render(output: Output | EvaluationReport) -> str:
-    if isinstance(output, EvaluationReport):
-        return _environment().get_template("evaluate.html").render(output.context())
+def render(output: Output) -> str:
     found, run = survey(output), read_run(output)
     rows = [pick.row for pick in found.shown]
     return (
-        _environment()
+        environment()
         .get_template(f"{output.job}.html")
         .render(
             output=output,
@@ -50,15 +29,16 @@ def render(output: Output | EvaluationReport) -> str:
     )
 
 
-def _environment() -> jinja2.Environment:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("prcwm.report"),
+def environment(package: str = "prcwm.report") -> jinja2.Environment:
+    """The templates of `package`, which may extend those here."""
+    pages = jinja2.Environment(
+        loader=jinja2.ChoiceLoader([*map(jinja2.PackageLoader, (package, "prcwm.report"))]),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(
+    pages.filters.update(
         compact=wording.compact,
         count="{:,}".format,
         duration=wording.duration,
@@ -67,4 +47,4 @@ def _environment() -> jinja2.Environment:
         power_of_ten=wording.power_of_ten,
         visible=wording.visible,
     )
-    return environment
+    return pages

@@ -2,46 +2,55 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from PIL import Image
 
-from prcwm.data.locations import LocationLike
 from prcwm.errors import InputError
 from prcwm.models.devices import choose_device
-from prcwm.models.loading import layout_of, load_pipeline, quiet_libraries
-from prcwm.models.registry import ModelRef, resolve_model
-from prcwm.models.sampling import sample
+from prcwm.models.diffusion import load_model
 from prcwm.prc.key import Key
 from prcwm.prc.latents import plain_latent, sample_latent
+from prcwm.watermark.settings import GENERATION_BATCH, GenerationSettings, ModelLike
 
 Message = bytes | str | None
 
 
 class Watermarker:
-    """A diffusion model whose initial noise carries `key`'s mark, or no mark if `key` is None."""
+    """A diffusion model whose initial noise carries a key's mark.
+
+    Args:
+        key: The key to mark with, or None for plain images.
+        model: This and `options` are the fields of `GenerationSettings`. `settings=` gives a whole
+            one, which the others then override.
+        batch_size: The images that the model makes at once.
+        device: The default is CUDA where there is one.
+
+    Raises:
+        InputError: A setting cannot work, or the key does not fit the size.
+        ModelError: The model does not load.
+    """
 
     def __init__(
         self,
         key: Key | None,
-        model: "LocationLike | ModelRef" = "sd2.1",
+        model: ModelLike | None = None,
         *,
-        steps: int = 50,
-        guidance: float = 3.0,
-        width: int | None = None,
-        height: int | None = None,
-        negative_prompt: str | None = None,
-        batch_size: int = 4,
+        batch_size: int = GENERATION_BATCH,
         device: str | torch.device | None = None,
+        **options: Any,
     ) -> None:
-        if not 1 <= steps <= 999 or batch_size < 1 or not 0 <= guidance < math.inf:
-            raise InputError("steps must be 1 to 999, batch size at least 1, guidance at least 0.")
+        self.settings = settings = GenerationSettings.of(model=model, **options)
+        if batch_size < 1:
+            raise InputError(f"the batch size must be at least 1, not {batch_size}.")
         self.key, self.batch_size = key, batch_size
-        self.steps, self.guidance, self.negative_prompt = steps, guidance, negative_prompt
-        self.pipeline = load_pipeline(resolve_model(model), choose_device(device))
-        layout = layout_of(self.pipeline)
-        width, height = (layout.side if side is None else side for side in (width, height))
+        self.steps, self.guidance = settings.steps, settings.guidance
+        self.negative_prompt = settings.negative_prompt
+        self.diffusion_model = load_model(settings.model_ref, choose_device(device))
+        self.pipeline, layout = self.diffusion_model.pipeline, self.diffusion_model.layout
+        width, height = settings.width or layout.side, settings.height or layout.side
         if not layout.can_generate((width, height)):
             raise InputError(
                 f"cannot generate at {width} x {height}. Give sides that are multiples of "
@@ -60,10 +69,17 @@ class Watermarker:
         *,
         seeds: Sequence[bytes | int] | None = None,
     ) -> list[Image.Image]:
-        """An image for each prompt. `messages` is one for each, or one for all.
+        """An RGB image for each prompt.
 
-        Leave `seeds` out unless a retry must repeat an image: two images from one seed and
-        message share their latent, and that shows without the key.
+        Args:
+            prompts: One or several.
+            messages: One for each prompt, or one for all. The default is zeros.
+            seeds: Leave them out unless a retry must repeat an image: two images from one seed
+                and message share their latent, and that shows without the key.
+
+        Raises:
+            InputError: A message is too long, or the lists differ in length.
+            NonFiniteError: The model gave NaN or infinity.
         """
         prompts = [prompts] if isinstance(prompts, str) else list(prompts)
         if messages is None or isinstance(messages, bytes | str):
@@ -80,15 +96,12 @@ class Watermarker:
             batch = slice(start, start + self.batch_size)
             latents = torch.from_numpy(np.stack([*map(self._latent, packed[batch], draws[batch])]))
             look = self.steps, self.guidance, self.negative_prompt
-            images += sample(self.pipeline, prompts[batch], latents, *look)
+            images += self.diffusion_model.sample(prompts[batch], latents, *look)
         return images
 
     def truncated(self, prompts: Sequence[str]) -> list[bool]:
         """Which prompts are longer than the text encoder reads."""
-        tokenizer = self.pipeline.tokenizer
-        with quiet_libraries():
-            tokens = tokenizer(list(prompts)).input_ids
-        return [len(ids) > tokenizer.model_max_length for ids in tokens]
+        return self.diffusion_model.truncated(prompts)
 
     def _latent(self, message: bytes | None, seed: bytes | int | None) -> np.ndarray:
         if self.key is None:

@@ -11,8 +11,8 @@ FILES = ["a.png", "b.jpg", "day 1/c.png", "day 2/deep/d.png", "e[1].png"]
 @pytest.fixture
 def folder(tmp_path):
     for name in FILES:
-        write(tmp_path / "shots [2024]" / name, "x")
-    return tmp_path / "shots [2024]"
+        write(tmp_path / "trials [2024]" / name, "x")
+    return tmp_path / "trials [2024]"
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 
 from prcwm.data.images import ImageSource, load_images
 from prcwm.pipelines.export import export
-from prcwm.report.page import write_report
+from prcwm.pipelines.report import write_report
 from tests.support.files import causes, loaded, texts, workbook
 from tests.support.outputs import flagged_rows, generated, write_output
 from tests.support.pictures import distance, picture, png, tar_of, zip_of

@@ -17,7 +17,7 @@ from prcwm.data.schemas import GENERATE_SCHEMA, SCAN_SCHEMA
 from prcwm.errors import InputError
 from prcwm.pipelines.calibrate_stage import CALIBRATE_SCHEMA
 from prcwm.pipelines.export import export
-from prcwm.report.page import write_report
+from prcwm.pipelines.report import write_report
 from tests.support.files import causes
 from tests.support.outputs import failed, generated, scanned, write_output
 from tests.support.pictures import distance, picture, png

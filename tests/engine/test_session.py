@@ -8,6 +8,8 @@ import sys
 
 import pytest
 
+from prcwm.engine import session
+from prcwm.errors import JobError
 from tests.support.cluster import PATIENCE
 from tests.support.local_ray import ROOT
 
@@ -31,7 +33,6 @@ def test_it_starts_silently_and_connects_to_loopback_only(tmp_path):
             "HOME": home,
             "PYTHONPATH": ROOT,
             "PATH": os.environ["PATH"],
-            "RAY_worker_niceness": "0",
         },
         capture_output=True,
         text=True,
@@ -44,3 +45,21 @@ def test_it_starts_silently_and_connects_to_loopback_only(tmp_path):
         "127.0.0.1"
     }
     assert not list(home.iterdir())
+
+
+def test_workers_have_the_drivers_priority(local_ray):
+    import ray
+
+    assert ray.get(ray.remote(lambda: os.nice(0)).remote()) == os.nice(0)
+
+
+@pytest.mark.parametrize(
+    "failure", [Exception("The current node timed out during startup."), TimeoutError()], ids=repr
+)
+def test_a_start_that_times_out_is_a_worded_error(monkeypatch, tmp_path, failure):
+    def stalled(*_, **__):
+        raise failure
+
+    monkeypatch.setattr("ray.init", stalled)
+    with pytest.raises(JobError, match="Ray did not start in time"):
+        session._start(tmp_path)

@@ -1,15 +1,16 @@
 import pytest
 
+from prcwm import DetectionSettings, GenerationSettings
 from prcwm.evaluation.experiment import Experiment
-from prcwm.evaluation.studio import Studio
-from prcwm.models.registry import resolve_model
+from prcwm.evaluation.shared_model import SharedModel
 
 
 @pytest.fixture(scope="session")
-def studio():
-    return Studio(Experiment(resolve_model("demo"), steps=4, inversion_steps=4, attack_steps=3))
+def shared():
+    settings = GenerationSettings(model="demo", steps=4), DetectionSettings(model="demo")
+    return SharedModel(Experiment(*settings, inversion_steps=4, attack_steps=3))
 
 
 @pytest.fixture(scope="session")
-def picture(studio):
-    return studio.plain(["snowy mountains"], [b"seed"])[0]
+def picture(shared):
+    return shared.plain(["snowy mountains"], [b"seed"])[0]

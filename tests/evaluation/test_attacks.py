@@ -5,7 +5,7 @@ from PIL import Image
 
 from prcwm.errors import InputError
 from prcwm.evaluation.attacks.attacker import Attacker
-from prcwm.evaluation.attacks.catalogue import ATTACKS, Cell, parse_attack
+from prcwm.evaluation.attacks.catalogue import ATTACKS, Condition, parse_attack
 from prcwm.evaluation.attacks.edits import EDITS
 from prcwm.evaluation.attacks.regeneration import through_codec
 from prcwm.evaluation.measures.fidelity import psnr
@@ -17,11 +17,11 @@ class Brightness(torch.nn.Module):
 
 
 @pytest.fixture
-def attack(studio, picture):
-    attacker = Attacker(studio, lambda scheme, against: Brightness())
+def attack(shared, picture):
+    attacker = Attacker(shared, lambda scheme, against: Brightness())
 
     def apply(name, strength, seed=b"s", image=picture):
-        return attacker.apply(Cell(name, strength), [image], [seed], "prc")[0]
+        return attacker.apply(Condition(name, strength), [image], [seed], "prc")[0]
 
     return apply
 
@@ -57,12 +57,10 @@ def test_regeneration_keeps_the_picture_and_drifts_with_strength(attack, picture
     assert 60 > psnr(picture, attack(name, 1)) > psnr(picture, attack(name, harsh)) > 20
 
 
-def test_the_embedding_attack_beats_noise_of_its_size(attack, studio, picture):
+def test_the_embedding_attack_beats_noise_of_its_size(attack, shared, picture):
     attacked = attack("embedding", 4)
     assert np.abs(change(picture, attacked)).max() == 4
-    home, moved, noisy = studio.inverter.encode(
-        studio.pixels([picture, attacked, attack("noise", 4)])
-    )
+    home, moved, noisy = shared.model.encode(shared.pixels([picture, attacked, attack("noise", 4)]))
     assert (moved - home).norm() > 2 * (noisy - home).norm()
 
 

@@ -10,12 +10,12 @@ import torch
 from scipy.linalg import sqrtm
 
 from prcwm.errors import ModelError
-from prcwm.evaluation.attacks.catalogue import Cell
-from prcwm.evaluation.bench import Bench, Shot
+from prcwm.evaluation.attacks.catalogue import Condition
 from prcwm.evaluation.measures import networks
 from prcwm.evaluation.measures.quality import Frechet, Quality, inception_score
 from prcwm.evaluation.measures.summary import PLAIN, grouped, quality_table, summarize
 from prcwm.evaluation.schemes.registry import parse_scheme
+from prcwm.evaluation.trials import Trial, TrialRunner
 from prcwm.evaluation.weights import ALEXNET, INCEPTION, Weights
 from prcwm.models.pixels import as_pixels
 
@@ -44,7 +44,7 @@ def test_inception_score_counts_the_classes_in_use():
     assert inception_score(packed(np.zeros((20, 4))))[0] == pytest.approx(1)
 
 
-def test_every_measure_reaches_the_summary(studio):
+def test_every_measure_reaches_the_summary(shared):
     def colours(pixels):
         return pixels.float().mean((2, 3))
 
@@ -53,12 +53,14 @@ def test_every_measure_reaches_the_summary(studio):
         clip=lambda pixels, prompt: torch.tensor(len(prompt)),
         lpips=lambda a, b: (a.float() - b).abs().mean((1, 2, 3)),
     )
-    small = copy(studio)
+    small = copy(shared)
     small.latent_shape, small.size = (4, 16, 16), (128, 128)
-    schemes, cells = (parse_scheme("gaussian-shading"),), (Cell("brightness", 3),)
-    small.experiment = replace(studio.experiment, schemes=schemes, cells=cells, variety_images=6)
-    results = Bench(small, b"secret", None, quality).run(
-        [Shot("sea", b"1", True), Shot("hills", b"2")]
+    schemes, conditions = (parse_scheme("gaussian-shading"),), (Condition("brightness", 3),)
+    small.experiment = replace(
+        shared.experiment, schemes=schemes, conditions=conditions, variety_images=6
+    )
+    results = TrialRunner(small, b"secret", None, quality).run(
+        [Trial("sea", b"1", True), Trial("hills", b"2")]
     )
     groups = grouped({"status": "ok", **row} for rows in results for row in rows)
     fid = Frechet([row["inception_features"] for row in groups["gaussian-shading", "none", 0]])
@@ -84,21 +86,25 @@ def test_a_codecs_file_is_found_by_quality_and_checked(tmp_path):
     digest = hashlib.sha256((tmp_path / "file").read_bytes()).hexdigest()
     (tmp_path / "file").rename(tmp_path / f"cheng2020-anchor-2-{digest[:8]}.pth.tar")
     weights = Weights.open(tmp_path)
-    assert weights.state(weights.codec(Cell("regen-cheng", 2)))["weight"] == 1
-    assert weights.codec(Cell("regen-cheng", 3)) is weights.codec(Cell("regen-bmshj", 2)) is None
+    assert weights.state(weights.codec(Condition("regen-cheng", 2)))["weight"] == 1
+    assert (
+        weights.codec(Condition("regen-cheng", 3))
+        is weights.codec(Condition("regen-bmshj", 2))
+        is None
+    )
 
 
-def test_clip_score_is_the_cosine_and_a_toy_is_refused(tmp_path, studio, picture, monkeypatch):
+def test_clip_score_is_the_cosine_and_a_toy_is_refused(tmp_path, shared, picture, monkeypatch):
     import transformers as hf
 
-    tokenizer = studio.pipeline.tokenizer
+    tokenizer = shared.pipeline.tokenizer
     tiny = {
         "hidden_size": 16,
         "intermediate_size": 16,
         "num_hidden_layers": 1,
         "num_attention_heads": 2,
     }
-    text = {**studio.pipeline.text_encoder.config.to_dict(), **tiny}
+    text = {**shared.pipeline.text_encoder.config.to_dict(), **tiny}
     config = hf.CLIPConfig(text_config=text, vision_config=tiny, projection_dim=8)
     model, images = hf.CLIPModel(config).eval(), hf.CLIPImageProcessorPil()
     for part in (model, images, tokenizer):

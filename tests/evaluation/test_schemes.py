@@ -8,7 +8,7 @@ from scipy.stats import binom, kstest
 from prcwm.errors import InputError
 from prcwm.evaluation.schemes.protocol import Detection
 from prcwm.evaluation.schemes.registry import BUILT_IN, parse_scheme
-from prcwm.evaluation.studio import Studio
+from prcwm.evaluation.shared_model import SharedModel
 
 SECRET, OTHER = b"a" * 32, b"b" * 32
 PROMPTS, SEEDS = ["snowy mountains"], [b"seed"]
@@ -16,44 +16,43 @@ EXTRAS = {"dwt-dct": "imwatermark", "dwt-dct-svd": "imwatermark", "rivagan": "on
 
 
 @pytest.mark.parametrize("name", BUILT_IN)
-def test_a_scheme_detects_its_own_clean_image_and_no_other(studio, picture, name):
+def test_a_scheme_detects_its_own_clean_image_and_no_other(shared, picture, name):
     if name in EXTRAS:
         pytest.importorskip("imwatermark")
         pytest.importorskip(EXTRAS[name])
     spec = parse_scheme("prc-paper:inversion=shared:decode=0" if name == "prc-paper" else name)
-    scheme = spec.build(studio, SECRET)
+    scheme = spec.build(shared, SECRET)
     marked = scheme.embed(PROMPTS, SEEDS)
     own, plain = scheme.detect([*marked, picture])
     assert own.log10_p < -3 < plain.log10_p
     assert not plain.decoded
     # Two ring patterns have only ten values to differ in, and RivaGAN is slow.
     if name not in ("tree-ring", "rivagan"):
-        assert spec.build(studio, OTHER).detect(marked)[0].log10_p > -3
+        assert spec.build(shared, OTHER).detect(marked)[0].log10_p > -3
 
 
-def test_the_paper_detector_reads_the_same_images_and_says_how(studio):
-    ours, papers = (parse_scheme(name).build(studio, SECRET) for name in ("prc", "prc-paper"))
+def test_the_paper_detector_reads_the_same_images_and_says_how(shared):
+    ours, papers = (parse_scheme(name).build(shared, SECRET) for name in ("prc", "prc-paper"))
     marked = ours.embed(PROMPTS, SEEDS)
     assert papers.embed(PROMPTS, SEEDS) is marked
     assert ours.detect(marked)[0].decoded and papers.detect(marked)[0].log10_p < -9
     assert "no decoder inversion" in papers.setting
 
 
-def test_the_papers_decode_gives_the_message(studio):
+def test_the_papers_decode_gives_the_message(shared):
     """It needs a better image and inversion than the other tests' four steps."""
-    finer = Studio(replace(studio.experiment, steps=10, inversion_steps=8))
+    generation = shared.experiment.generation.replace(steps=10)
+    finer = SharedModel(replace(shared.experiment, generation=generation, inversion_steps=8))
     scheme = parse_scheme("prc-paper:inversion=shared").build(finer, SECRET)
     assert scheme.detect(scheme.embed(PROMPTS, SEEDS))[0].decoded
 
 
-def test_decoder_inversion_is_run_and_labelled(studio, picture, monkeypatch):
+def test_decoder_inversion_is_run_and_labelled(shared, picture, monkeypatch):
     asked = []
-    encode = studio.inverter.encode
-    monkeypatch.setattr(
-        studio.inverter, "invert_decoder", lambda x, n: asked.append(n) or encode(x)
-    )
-    monkeypatch.setattr(studio.inverter, "order_zero", lambda x, n, guided: x)
-    scheme = parse_scheme("prc-paper:decoder=7:decode=0").build(studio, SECRET)
+    encode = shared.model.encode
+    monkeypatch.setattr(shared.model, "invert_decoder", lambda x, n: asked.append(n) or encode(x))
+    monkeypatch.setattr("prcwm.evaluation.schemes.prc.invert_order_zero", lambda _, x, n, guided: x)
+    scheme = parse_scheme("prc-paper:decoder=7:decode=0").build(shared, SECRET)
     scheme.detect([picture])
     assert asked == [7] and "7-step decoder inversion" in scheme.setting
 
@@ -61,17 +60,17 @@ def test_decoder_inversion_is_run_and_labelled(studio, picture, monkeypatch):
 @pytest.mark.parametrize("name", ["tree-ring", "gaussian-shading"])
 def test_a_rivals_p_value_is_honest_on_white_noise(name):
     noise = np.random.default_rng(0).standard_normal((400, 4, 32, 32))
-    studio = SimpleNamespace(latent_shape=(4, 32, 32), inversion_label="", invert=lambda z: z)
-    p = 10 ** np.array([d.log10_p for d in parse_scheme(name).build(studio, SECRET).detect(noise)])
+    shared = SimpleNamespace(latent_shape=(4, 32, 32), inversion_label="", invert=lambda z: z)
+    p = 10 ** np.array([d.log10_p for d in parse_scheme(name).build(shared, SECRET).detect(noise)])
     assert kstest(p, "uniform", alternative="greater").pvalue > 0.01
     assert 0.4 < p.mean() < 0.6
 
 
 def test_centred_rings_survive_a_quarter_turn_whole():
-    studio = SimpleNamespace(latent_shape=(4, 32, 32), inversion_label="", invert=lambda z: z)
-    studio.noise = lambda seeds: np.random.default_rng(0).standard_normal((1, 4, 32, 32))
-    studio.generate = lambda prompts, z: z
-    scheme = parse_scheme("tree-ring:centred=1").build(studio, SECRET)
+    shared = SimpleNamespace(latent_shape=(4, 32, 32), inversion_label="", invert=lambda z: z)
+    shared.noise = lambda seeds: np.random.default_rng(0).standard_normal((1, 4, 32, 32))
+    shared.generate = lambda prompts, z: z
+    scheme = parse_scheme("tree-ring:centred=1").build(shared, SECRET)
     z = scheme.embed(PROMPTS, SEEDS)
     assert scheme.detect(np.rot90(z, axes=(2, 3)))[0].log10_p == -300
 
@@ -81,9 +80,9 @@ def test_rivagan_matches_the_package(picture):
     pytest.importorskip("onnxruntime")
     import torch
 
-    studio = SimpleNamespace(size=(260, 256), device=torch.device("cpu"))
-    scheme = parse_scheme("rivagan").build(studio, SECRET)
-    bgr = np.array(picture.resize(studio.size))
+    shared = SimpleNamespace(size=(260, 256), device=torch.device("cpu"))
+    scheme = parse_scheme("rivagan").build(shared, SECRET)
+    bgr = np.array(picture.resize(shared.size))
     encoder = package.WatermarkEncoder()
     encoder.set_watermark("bits", scheme.message)
     encoder.loadModel()
@@ -110,20 +109,20 @@ def test_matching_bits_give_the_binomial_tail():
         ("prc:size=3", "bits, sparsity"),
         ("prc:bits=many", "whole number"),
         ("prc:bits=16000", "does not fit"),
-        ("prc:effort=great", "--effort is one of"),
+        ("prc:effort=great", "--effort must be"),
         ("prc-paper:inversion=shared:decoder=5", "inversion=paper"),
         ("tree-ring:radius=40", "radius from 1 to 31"),
         ("gaussian-shading:copies=7", "must divide"),
         (3, "name or a class"),
     ],
 )
-def test_a_bad_scheme_is_refused(studio, text, words):
+def test_a_bad_scheme_is_refused(shared, text, words):
     with pytest.raises(InputError, match=words):
-        parse_scheme(text).build(studio, SECRET)
+        parse_scheme(text).build(shared, SECRET)
 
 
 def test_an_installed_package_adds_a_scheme(tmp_path, monkeypatch):
-    (tmp_path / "my_scheme.py").write_text("def make(studio, secret, gain=1.0):\n return gain\n")
+    (tmp_path / "my_scheme.py").write_text("def make(shared, secret, gain=1.0):\n return gain\n")
     (info := tmp_path / "mine-1.dist-info").mkdir()
     (info / "METADATA").write_text("Name: mine\nVersion: 1\n")
     (info / "entry_points.txt").write_text("[prcwm.schemes]\nstegastamp = my_scheme:make\n")

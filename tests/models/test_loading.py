@@ -4,10 +4,10 @@ import pytest
 import torch
 
 from prcwm.errors import InputError, ModelError
-from prcwm.models import loading
 from prcwm.models.devices import choose_device, precision_for
-from prcwm.models.inversion import Inverter
-from prcwm.models.loading import layout_of, load_pipeline
+from prcwm.models.diffusion import load_model
+from prcwm.models.families import stable_diffusion
+from prcwm.models.inversion import invert_euler
 from prcwm.models.pixels import as_pixels
 from prcwm.models.registry import resolve_model
 from prcwm.models.sampling import sample
@@ -21,7 +21,7 @@ def folder(tmp_path):
 
 
 def load(folder):
-    return load_pipeline(resolve_model(folder), torch.device("cpu"))
+    return load_model(resolve_model(folder), torch.device("cpu")).pipeline
 
 
 def test_the_sampler_is_ours_whatever_was_saved(folder):
@@ -32,7 +32,7 @@ def test_the_sampler_is_ours_whatever_was_saved(folder):
     assert pipeline.scheduler.timesteps[[0, 1, -1]].tolist() == [999, 979, 20]
     assert pipeline.scheduler.sigmas[-1] > 0
     assert pipeline.scheduler.config.solver_order == 1
-    assert layout_of(pipeline) == Layout(4, 8, 512)
+    assert stable_diffusion.StableDiffusion(pipeline).layout == Layout(4, 8, 512)
 
 
 def test_code_in_a_models_folder_is_not_run(folder):
@@ -81,10 +81,10 @@ def test_the_half_precision_path_gives_the_same_picture_and_inverts(monkeypatch)
     noise = torch.randn(1, 4, 8, 8, generator=torch.Generator().manual_seed(0))
     pixels, latents = [], []
     for dtype in (torch.float32, torch.float16):
-        monkeypatch.setattr(loading, "precision_for", lambda _, dtype=dtype: dtype)
-        inverter = Inverter(load("demo"))
-        assert inverter.pipeline.unet.dtype == dtype
-        pixels.append(as_pixels(sample(inverter.pipeline, ["a forest"], noise, 4, 3.0)[0]))
-        latents.append(inverter.euler(inverter.invert_decoder(pixels[0][None], steps=2), 4))
+        monkeypatch.setattr(stable_diffusion, "precision_for", lambda _, dtype=dtype: dtype)
+        model = stable_diffusion.StableDiffusion(load("demo"))
+        assert model.pipeline.unet.dtype == dtype
+        pixels.append(as_pixels(sample(model.pipeline, ["a forest"], noise, 4, 3.0)[0]))
+        latents.append(invert_euler(model, model.invert_decoder(pixels[0][None], steps=2), 4))
     assert (pixels[0] - pixels[1]).abs().mean() < 2
     assert (latents[0] - latents[1]).std() < 0.1 * latents[0].std()

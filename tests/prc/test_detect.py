@@ -5,9 +5,9 @@ import pytest
 
 from benchmarks.code_trials import SHAPE, gaussian, received, seeded_key
 from prcwm.errors import InputError
-from prcwm.prc.detect import detect_latent, detect_soft, screen
+from prcwm.prc.detect import detect_latent, detect_soft
 from prcwm.prc.latents import plain_latent, sample_latent
-from prcwm.prc.reliability import soft_signs
+from prcwm.prc.observation import Observation
 from prcwm.prc.verdict import Verdict
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -15,6 +15,14 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 KEY, OTHER = seeded_key(0), seeded_key(1)
 Z, MESSAGE = received(KEY, gaussian(1.5), 0)
 NOISE = plain_latent(SHAPE, seed=0)
+
+
+def soft_signs(z):
+    return np.tanh(z / z.std() / 2)
+
+
+def soft_verdict(*arguments, **keywords):
+    return detect_soft(*arguments, **keywords).verdict
 
 
 @pytest.mark.parametrize("scale", [1e-300, 1e-3, 1, 1e300])
@@ -33,7 +41,7 @@ def test_other_forms_of_one_latent_are_taken(z):
 def test_degenerate_values_neither_flag_nor_crash_nor_hide_a_mark(value):
     constant, spoilt, marked = np.full(SHAPE, value), NOISE.astype(float), Z.astype(float)
     spoilt[:, :40] = marked[:, :2] = value
-    for z, detect in [(z, f) for z in (constant, spoilt) for f in (detect_latent, detect_soft)]:
+    for z, detect in [(z, f) for z in (constant, spoilt) for f in (detect_latent, soft_verdict)]:
         verdict = detect(KEY, z)
         assert verdict == Verdict(False, verdict.log10_p)
         assert -3 < verdict.log10_p <= 0
@@ -49,7 +57,7 @@ def test_the_verdict_names_the_key_and_pays_for_all():
 
 def test_a_tiny_share_is_paid_and_still_decodes():
     soft = soft_signs(received(KEY, gaussian(2.1), 0)[0])
-    whole, part = detect_soft([KEY], soft), detect_soft([KEY], soft, share=1e-15)
+    whole, part = soft_verdict([KEY], soft), soft_verdict([KEY], soft, share=1e-15)
     assert part.message == whole.message == MESSAGE
     assert part.log10_p == pytest.approx(whole.log10_p + 15, abs=1e-9)
 
@@ -89,7 +97,7 @@ def test_other_keys_and_sizes(bits, t, shape):
 
 def test_keys_that_do_not_fit_are_skipped():
     small = NOISE[:, :8, :8]
-    assert detect_soft([KEY], soft_signs(small)) == Verdict(False, 0.0)
+    assert soft_verdict([KEY], soft_signs(small)) == Verdict(False, 0.0)
     with pytest.raises(InputError, match="does not fit a latent of 256"):
         detect_latent(KEY, small)
 
@@ -113,8 +121,7 @@ def test_unusable_arguments_are_refused(arguments):
 
 
 def test_screen_ranks_the_right_alignment_first():
-    soft = soft_signs(Z)
-    scores = [screen(KEY.code(Z.size), np.roll(soft, shift).ravel()) for shift in range(4)]
+    scores = [KEY.code(Z.size).screen(Observation(np.roll(Z, shift))) for shift in range(4)]
     assert scores[0] > 20 > 5 > max(scores[1:])
 
 

@@ -8,13 +8,12 @@ import pytest
 
 from benchmarks import calibration
 from benchmarks.code_trials import seeded_key
-from prcwm.prc.code import Code
-from prcwm.prc.evidence import codeword_evidence
 from prcwm.prc.observation import Observation
-from prcwm.prc.sequential import sequential_score
+from prcwm.prc.paper.code import PaperCode
+from prcwm.prc.paper.scores import sequential_score
 
 CHECKS = np.array([[0, 1, 3], [1, 2, 4], [0, 4, 5], [3, 5, 6], [2, 6, 7]], np.int32)
-TOY = Code(
+TOY = PaperCode(
     CHECKS, np.arange(3, dtype=np.int32), None, None, np.zeros(8, np.uint8), None, 0, 0, 0.02
 )
 X = np.random.default_rng(0).standard_normal((2, 1, 4), np.float32)
@@ -33,14 +32,17 @@ def test_the_sequential_e_value_has_mean_one_only_for_independent_checks():
     assert mean(replace(TOY, checks=np.tile(CHECKS, (2, 1)))) > 1.1
 
 
-def test_the_codeword_e_values_sum_to_mean_one():
-    observation, codewords = Observation(X), [TOY.codeword(free) for free in all_bits(3)]
+def test_both_kinds_of_evidence_together_have_a_mean_of_one_at_most():
+    observation = Observation(X)
+    codewords = [TOY.weighted(TOY.codeword(free)) for free in all_bits(3)]
+    codes = [TOY.with_pad(pad) for pad in all_bits(8)]
     sums = [
-        sum(np.exp(codeword_evidence(replace(TOY, pad=p), observation, c)) for c in codewords)
-        for p in all_bits(8)
+        sum(np.exp(code.codeword_evidence(observation, c)) for c in codewords) for code in codes
     ]
-    assert np.mean(sums) == pytest.approx(1, abs=1e-9)
-    assert max(sums) > 2
+    checks = [np.exp(code.check_evidence(observation, code.screen(observation))) for code in codes]
+    assert np.mean(sums) == pytest.approx(0.5, abs=1e-9)
+    assert max(sums) > 1
+    assert 0.249 < np.mean(checks) <= 0.5
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "heavy-tailed", "constant"])

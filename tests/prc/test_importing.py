@@ -11,14 +11,14 @@ from benchmarks.code_authors import paper_keygen
 from prcwm.errors import KeyFileError
 from prcwm.prc.detect import detect_latent
 from prcwm.prc.importing import import_key
-from prcwm.prc.paper import generator_matrix, paper_verdict
-from prcwm.prc.parameters import Parameters
+from prcwm.prc.paper.baseline import generator_matrix, paper_verdict
+from prcwm.prc.paper.keygen import PaperParameters
 
 N = 512
 
 
 def authors_key(bits=16, t=3):
-    return paper_keygen(N, Parameters(bits, 1e-6, t), np.random.default_rng(0))
+    return paper_keygen(N, PaperParameters(bits, 1e-6, t), np.random.default_rng(0))
 
 
 PAIR = authors_key()

@@ -10,7 +10,7 @@ from benchmarks.code_trials import seeded_key
 from prcwm.errors import InputError, KeyFileError
 from prcwm.prc.detect import detect_latent
 from prcwm.prc.key import Key
-from prcwm.prc.latents import sample_latent
+from prcwm.prc.latents import plain_latent, sample_latent
 
 FROZEN = Path(__file__).parents[1] / "frozen"
 TEXT = (FROZEN / "key-v1.key").read_text()
@@ -31,6 +31,24 @@ def test_a_frozen_key_gives_its_known_answers(tmp_path, name, key_id, latent, me
     np.testing.assert_allclose(sample_latent(key, known.shape, message, seed=1), known, rtol=1e-6)
     key.save(tmp_path / name)
     assert (tmp_path / name).read_bytes() == (FROZEN / name).read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("sigma", "log10_p"),
+    [
+        (0, -4101.3412),
+        (1.5, -557.7650),
+        (2.5, -135.2753),
+        (2.6, -1.2830),  # no codeword is found, so this is the sequential e-value
+        (np.where(np.arange(64) < 32, 1, 6), -475.7881),  # two weightings
+    ],
+    ids=range(5),
+)
+def test_p_values_are_those_of_version_0_1(sigma, log10_p):
+    z = np.load(FROZEN / "key-v1-latents.npz")["native"]
+    received = z + sigma * plain_latent(z.shape, seed=7)
+    verdict = detect_latent(Key.load(FROZEN / "key-v1.key"), received, fpr=0.5)
+    assert verdict.log10_p == pytest.approx(log10_p, abs=0.01)
 
 
 def test_a_key_survives_a_file_and_a_pickle(tmp_path):

@@ -13,8 +13,9 @@ from prcwm.cli.main import main
 from prcwm.data.images import decode_image
 from prcwm.data.outputs import Output
 from prcwm.errors import InputError
+from prcwm.pipelines.report import write_report
 from prcwm.report import survey
-from prcwm.report.page import render, write_report
+from prcwm.report.page import render
 from tests.support.files import write
 from tests.support.outputs import (
     failed,

@@ -17,6 +17,5 @@ def local_ray():
         with pytest.MonkeyPatch.context() as patch:
             patch.setenv("PYTHONPATH", str(ROOT))  # workers unpickle the tests' stages
             patch.setenv("RAY_OVERRIDE_RESOURCES", '{"CPU": 2, "GPU": 0}')
-            patch.setenv("RAY_worker_niceness", "0")  # or any other load starves them
             stack.enter_context(ray_session())
         yield

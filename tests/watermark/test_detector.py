@@ -2,13 +2,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 from PIL import Image, ImageOps
 
 import prcwm
 from prcwm.errors import InputError, ModelError
 from prcwm.models.reader.reading import Reader
-from prcwm.watermark import stages
+from prcwm.prc.detect import Finding
+from prcwm.watermark.estimators import Inversion, Reading
 from tests.support.models import another_model
 
 FROZEN = Path(__file__).parents[1] / "frozen"
@@ -54,18 +54,39 @@ def test_without_a_reader_inversion_tries_each_view(readerless):
     ]
 
 
-def test_inversion_follows_a_view_that_the_reader_could_not_settle(monkeypatch):
+@pytest.fixture
+def inverted(monkeypatch):
+    """What each inverted view says of its image."""
+    seen, observe = [], Inversion.observe
+
+    def recording(inversion, views):
+        seen.extend(view.describe() for view in views)
+        return observe(inversion, views)
+
+    monkeypatch.setattr(Inversion, "observe", recording)
+    return seen
+
+
+def test_inversion_follows_a_view_that_the_reader_could_not_settle(monkeypatch, inverted):
+    test, unsettled = Reading.test, prcwm.Verdict(False, 0.0)
+    monkeypatch.setattr(Reading, "test", lambda *given: Finding(unsettled, test(*given).promise))
+    (verdict,) = prcwm.Detector(KEY, "demo").detect(ImageOps.expand(ImageOps.mirror(IMAGE), 30))
+    assert (verdict.message_text, verdict.stage) == ("frozen", "inversion")
+    assert inverted == ["mirror; border"]
+
+
+@pytest.mark.parametrize("side", [512, 640])
+@pytest.mark.parametrize("transform", ["none", "mirror"])
+def test_a_blind_reader_costs_no_whole_image(monkeypatch, inverted, side, transform):
+    marker = prcwm.Watermarker(KEY, "demo", steps=8, width=side, height=side)
+    (image,) = marker.generate("hills", "seen", seeds=[0])
     clear = Reader.soft_signs
-    corner = torch.zeros(64, 64)
-    corner[:36, :36] = 1
-    monkeypatch.setattr(Reader, "soft_signs", lambda *given: clear(*given) * corner)
-    monkeypatch.setattr(stages, "detect_soft", lambda *_, **__: prcwm.Verdict(False, 0.0))
-    (verdict,) = prcwm.Detector(KEY, "demo").detect(ImageOps.mirror(IMAGE))
-    assert (verdict.message_text, verdict.stage, verdict.transform) == (
-        "frozen",
-        "inversion",
-        "mirror",
-    )
+    monkeypatch.setattr(Reader, "soft_signs", lambda *given: 0 * clear(*given))
+    edited = ImageOps.mirror(image) if transform == "mirror" else image
+    (verdict,) = prcwm.Detector(KEY, "demo").detect(edited)
+    assert (verdict.message_text, verdict.stage) == ("seen", "inversion")
+    assert verdict.transform == transform
+    assert len(inverted) <= 3
 
 
 def test_the_paper_effort_detects_and_decodes(small):
@@ -93,24 +114,6 @@ def test_recovery_on_the_demo_model(effort):
         min(np.corrcoef(a.ravel(), b.ravel())[0, 1] for a, b in zip(latents[0], truth, strict=True))
         > 0.8
     )
-
-
-@pytest.mark.parametrize(
-    ("effort", "geometry"), [("fast", "off"), ("standard", "basic"), ("fast", "wide")]
-)
-def test_a_verdict_pays_for_everything_that_it_tries(effort, geometry, monkeypatch):
-    shares, hear = [], stages.Judge.hear
-
-    def recording(judge, case, stage, view, _, values):
-        def rule(*_, share):
-            shares.append(share)
-            return prcwm.Verdict(False, 0.0)
-
-        hear(judge, case, stage, view, rule, values)
-
-    monkeypatch.setattr(stages.Judge, "hear", recording)
-    prcwm.Detector(KEY, "demo", effort, geometry).detect(ImageOps.expand(NOISE, (0, 20), "white"))
-    assert 0.4 < sum(shares) <= 1 + 1e-9
 
 
 def test_watermarked_is_exactly_p_below_the_rate():

@@ -7,9 +7,10 @@ from prcwm.cli import options
 from prcwm.cli.main import Commands
 from prcwm.cli.progress import showing_progress
 from prcwm.cli.summary import print_summary, printable
+from prcwm.watermark.settings import SAMPLING, GenerationSettings
 
 _DECODABLE_RHO = 0.45
-_PASSED_ON = ("model", "steps", "guidance", "train_steps", "seed")
+_PASSED_ON = (*SAMPLING, "train_steps", "seed")
 
 
 def register(commands: Commands) -> None:
@@ -21,10 +22,8 @@ def register(commands: Commands) -> None:
     )
     parser.add_argument("prompts", metavar="PROMPTS", help="a file, folder or glob; local or s3://")
     parser.add_argument("output", metavar="OUTPUT", help="a folder or s3:// prefix")
-    options.add_model_option(parser)
+    options.add_settings(parser, GenerationSettings, SAMPLING)
     count = options.positive_int
-    parser.add_argument("--steps", type=count, metavar="N", help="as you generate (default: 50)")
-    parser.add_argument("--guidance", type=float, metavar="G", help="likewise (default: 3.0)")
     parser.add_argument("--train-steps", type=count, metavar="N", help="default: 3000")
     parser.add_argument("--seed", type=int, metavar="N", help="make the same images in another job")
     options.add_input_options(parser, "prompt")
@@ -49,7 +48,6 @@ def run(args: argparse.Namespace) -> int:
         print(f"ρ on held-out images: {result.rho:.3f}")
         if result.rho < _DECODABLE_RHO:
             print(f"A default key needs about {_DECODABLE_RHO}. Raise --limit or --train-steps.")
-        print(
-            printable(f"Scan with: {shlex.join(['--model', args.model, '--reader', args.output])}")
-        )
+        model = result.summary.manifest.settings["model"]
+        print(printable(f"Scan with: {shlex.join(['--model', model, '--reader', args.output])}"))
     return 0

@@ -25,12 +25,12 @@ def run(args: argparse.Namespace) -> int:
     from prcwm.cli.summary import printable
     from prcwm.pipelines.detect import detect_files
 
-    judged = False
-    for row in detect_files(args.images, args.keys, **options.detection_options(args)):
-        judged |= row["status"] == "ok"
+    any_verdict = False
+    for row in detect_files(args.images, args.keys, options.detection_settings(args)):
+        any_verdict |= row["status"] == "ok"
         line = _as_json(row) if args.json else printable(f"{row['id']}: {verdict_words(row)}")
         print(line, flush=True)
-    return 0 if judged else 2
+    return 0 if any_verdict else 2
 
 
 def _as_json(row: dict[str, Any]) -> str:

@@ -8,6 +8,7 @@ from prcwm.cli import options
 from prcwm.cli.main import Commands
 from prcwm.cli.progress import showing_progress
 from prcwm.cli.summary import print_summary, printable
+from prcwm.watermark.settings import SAMPLING, GenerationSettings
 
 _TEXTS = (
     ("--schemes", "A,B", "prc, prc-paper, tree-ring, gaussian-shading, dwt-dct, dwt-dct-svd, "
@@ -19,8 +20,6 @@ _TEXTS = (
 )  # fmt: skip
 _NUMBERS = (
     ("--fpr", float, "the false-positive rate that each TPR is taken at (default: 0.01)"),
-    ("--steps", int, "of sampling (default: 50)"),
-    ("--guidance", float, "default: 3.0"),
     ("--seed", int, "repeat the keys and images in another job"),
     ("--inversion-steps", int, "for tree-ring and gaussian-shading (default: 50)"),
     ("--attack-steps", int, "of the embedding and surrogate attacks (default: 200)"),
@@ -40,7 +39,7 @@ def register(commands: Commands) -> None:
     )
     parser.add_argument("prompts", metavar="PROMPTS", help="a file, folder or glob; local or s3://")
     parser.add_argument("output", metavar="OUTPUT", help="a folder or s3:// prefix")
-    options.add_model_option(parser)
+    options.add_settings(parser, GenerationSettings, SAMPLING)
     group = parser.add_argument_group("the experiment")
     group.add_argument(
         "--preset",
@@ -58,16 +57,16 @@ def register(commands: Commands) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from prcwm.pipelines.evaluate import evaluate
+    from prcwm.evaluation.job import evaluate
 
-    flags = ("--model", "--preset", *(flag for flag, _, _ in (*_TEXTS, *_NUMBERS)))
+    flags = ("--preset", *(flag for flag, _, _ in (*_TEXTS, *_NUMBERS)))
     names = (flag[2:].replace("-", "_") for flag in flags)
     with showing_progress("prompts") as progress:
         evaluation = evaluate(
             args.prompts,
             args.output,
             progress=progress,
-            **options.given(args, names),
+            **options.given(args, (*SAMPLING, *names)),
             **options.input_options(args),
             **options.job_options(args),
         )

@@ -6,11 +6,9 @@ from prcwm.cli import options
 from prcwm.cli.main import Commands
 from prcwm.cli.progress import showing_progress
 from prcwm.cli.summary import print_summary
+from prcwm.watermark.settings import GenerationSettings
 
-_PASSED_ON = (
-    *("model", "message", "watermark", "steps", "guidance", "width", "height"),
-    *("negative_prompt", "format", "seed", "images_per_prompt"),
-)
+_PASSED_ON = ("message", "watermark", "format", "seed", "images_per_prompt")
 
 
 def register(commands: Commands) -> None:
@@ -28,17 +26,11 @@ def register(commands: Commands) -> None:
         "--no-watermark", dest="watermark", action="store_false", help="make plain images"
     )
     look = parser.add_argument_group("the images")
-    options.add_model_option(look)
-    count = options.positive_int
-    look.add_argument("--steps", type=count, default=50, metavar="N", help="default: 50")
-    look.add_argument("--guidance", type=float, default=3.0, metavar="G", help="default: 3.0")
-    for side in ("--width", "--height"):
-        look.add_argument(side, type=count, metavar="PIXELS", help="default: the model's")
-    look.add_argument("--negative-prompt", metavar="TEXT", help="what to steer away from")
-    look.add_argument("--images-per-prompt", type=count, default=1, metavar="N", help="default: 1")
+    options.add_settings(look, GenerationSettings)
     look.add_argument(
-        "--format", choices=("png", "jpeg", "webp"), default="png", help="default: png"
+        "--images-per-prompt", type=options.positive_int, metavar="N", help="default: 1"
     )
+    look.add_argument("--format", choices=("png", "jpeg", "webp"), help="default: png")
     look.add_argument("--seed", type=int, metavar="N", help="make the same images in another job")
     options.add_input_options(parser, "prompt", "message")
     options.add_job_options(parser)
@@ -54,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
             args.output,
             args.key,
             progress=progress,
-            **{name: getattr(args, name) for name in _PASSED_ON},
+            **options.given(args, (*_PASSED_ON, *GenerationSettings.model_fields)),
             **options.input_options(args),
             **options.job_options(args),
         )

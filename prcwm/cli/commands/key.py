@@ -70,6 +70,8 @@ def run_show(args: argparse.Namespace) -> int:
 
 
 def _save(key: "Key", location: str) -> int:
+    from prcwm.prc.key import paper_code
+
     key.save(location)
     _describe(key)
     print(f"Wrote {location}. Keep it secret, and back it up: nothing else finds its marks.")
@@ -78,7 +80,7 @@ def _save(key: "Key", location: str) -> int:
             "at sparsity 2, anyone can find the mark in a few dozen latents, without the key. "
             "Use 3 or more unless that is acceptable."
         )
-    elif key.only_length and (weak := key.code(key.only_length).weak_rows()):
+    elif key.only_length and (weak := paper_code(key, key.only_length).weak_rows()):
         _warn(
             f"this key has {weak} repeated or zero generator rows, which show in its latents "
             "without the key. Scan with it, and mark new images with one from `prcwm key new`."

@@ -18,7 +18,7 @@ def register(commands: Commands) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from prcwm.data.listing import as_text
-    from prcwm.report.page import write_report
+    from prcwm.pipelines.report import write_report
 
     print(as_text(str(write_report(args.output, args.to))))
     return 0

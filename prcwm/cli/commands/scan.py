@@ -35,7 +35,7 @@ def run(args: argparse.Namespace) -> int:
             args.output,
             args.keys,
             progress=progress,
-            **options.detection_options(args),
+            settings=options.detection_settings(args),
             **options.input_options(args),
             **options.job_options(args),
         )

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from prcwm.cli.main import Commands, build_parser
 from prcwm.errors import InputError
+from prcwm.watermark.settings import DetectionSettings, GenerationSettings
 
 _JOBS = ("generate", "scan", "calibrate", "evaluate")
 _LOCATIONS = ("prompts", "images", "output", "reader", "weights", "reference")
@@ -81,6 +82,8 @@ def _check_job(job: list[str]) -> None:
     if job[0] not in _JOBS:
         raise InputError("after `--` comes a job, such as: scan IMAGES OUTPUT --key KEY")
     parsed = build_parser().parse_args(job)
+    kind = DetectionSettings if job[0] == "scan" else GenerationSettings
+    kind.of(**{name: getattr(parsed, name, None) for name in kind.model_fields})
     if not all(map(_means_the_same_there, _keys(parsed))):
         raise InputError(  # without the value, which may be the key itself
             "--key must say where the cluster finds the key: an s3:// URL, or the absolute path "
@@ -102,7 +105,7 @@ def _keys(parsed: argparse.Namespace) -> Iterator[str]:
 
 def _locations(parsed: argparse.Namespace) -> Iterator[str]:
     yield from filter(None, (getattr(parsed, name, None) for name in _LOCATIONS))
-    if parsed.model.startswith((".", "~")):  # anything else may be a hub id
+    if (parsed.model or "").startswith((".", "~")):  # anything else may be a hub id
         yield parsed.model
 
 

@@ -11,6 +11,7 @@ from typing import BinaryIO, ClassVar, TypeAlias
 from prcwm.errors import InputError
 
 _URL = re.compile(r"([a-zA-Z][a-zA-Z0-9+.-]+)://(.*)", re.DOTALL)
+_KINDS: dict[str, type["Location"]] = {}  # by URL scheme
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,28 +33,32 @@ class Location(ABC):
 
     __slots__ = ()
     is_local: ClassVar[bool]
+    schemes: ClassVar[tuple[str, ...]]  # of its URLs
+
+    def __init_subclass__(cls) -> None:
+        _KINDS.update(dict.fromkeys(cls.schemes, cls))
 
     @staticmethod
     def parse(location: "LocationLike") -> "Location":
-        """A path becomes absolute, because workers have their own working directory."""
-        from prcwm.data.locations.local import LocalLocation
-        from prcwm.data.locations.s3 import S3Location
-
+        """A path or a URL. InputError if it is empty, or of a kind of storage that prcwm lacks."""
         if isinstance(location, Location):
             return location
         text = os.fspath(location)
         if not text or "\0" in text:
             raise InputError(f"{text!r} is no location. Give a path or an s3:// URL.")
         url = _URL.fullmatch(text)
-        if url and url[1].lower() in ("s3", "s3a"):
-            return S3Location.from_url(url[2])
-        if url and url[1].lower() != "file":
+        scheme, rest = url.groups() if url else ("file", text)
+        if scheme.lower() not in _KINDS:
             raise InputError(
-                f"{url[1]}:// locations are not supported. Give a path or an s3:// URL; "
+                f"{scheme}:// locations are not supported. Give a path or an s3:// URL; "
                 "AWS_ENDPOINT_URL selects another S3-compatible store."
             )
-        path = os.path.expanduser(url[2] if url else text)  # noqa: PTH111 (Path's can raise)
-        return LocalLocation(str(Path(path).absolute()))
+        return _KINDS[scheme.lower()].from_url(rest)
+
+    @staticmethod
+    @abstractmethod
+    def from_url(rest: str) -> "Location":
+        """From what follows `SCHEME://`."""
 
     @property
     def path(self) -> Path:

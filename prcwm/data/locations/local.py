@@ -23,6 +23,13 @@ _NO_HARD_LINKS = {errno.EPERM, errno.ENOTSUP, errno.ENOSYS}
 class LocalLocation(Location):
     absolute: str  # a Path would triple the cost of listing and pickling
     is_local: ClassVar[bool] = True
+    schemes: ClassVar[tuple[str, ...]] = ("file",)
+
+    @staticmethod
+    def from_url(rest: str) -> "LocalLocation":
+        """The path becomes absolute, because workers have their own working directory."""
+        path = os.path.expanduser(rest)  # noqa: PTH111 (Path's can raise)
+        return LocalLocation(str(Path(path).absolute()))
 
     def __str__(self) -> str:
         return self.absolute

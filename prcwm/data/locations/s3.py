@@ -25,6 +25,7 @@ class S3Location(Location):
     bucket: str
     key: str
     is_local: ClassVar[bool] = False
+    schemes: ClassVar[tuple[str, ...]] = ("s3", "s3a")
 
     @staticmethod
     def from_url(rest: str) -> "S3Location":

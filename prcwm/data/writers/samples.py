@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from prcwm.data.locations import Location
-from prcwm.data.outputs import message_text
+from prcwm.data.messages import message_text
 from prcwm.data.pixels.formats import image_format
 from prcwm.data.writers.destination import publishing
 from prcwm.data.writers.names import FileNames

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from prcwm.evaluation.classifier import Classifier
-from prcwm.models.inversion import Inverter
-from prcwm.models.sampling import require_finite
+from prcwm.models.diffusion import DiffusionModel
+from prcwm.models.pixels import require_finite
 
 
 def ascend(
@@ -26,17 +26,13 @@ def ascend(
 
 
 def displace_embedding(
-    inverter: Inverter, pixels: Tensor, jitter: Tensor, epsilon: float, steps: int
+    model: DiffusionModel, pixels: Tensor, jitter: Tensor, epsilon: float, steps: int
 ) -> Tensor:
     """Move each image's latent as far as it will go. `jitter`, in [−1, 1], picks the start."""
-    vae = inverter.pipeline.vae
-
-    def embedding(x: Tensor) -> Tensor:
-        return vae.encode((x / 127.5 - 1).to(vae.dtype)).latent_dist.mean.float()
 
     def displaced(image: Tensor, start: Tensor) -> Tensor:
-        home = embedding(image).detach()
-        return ascend(lambda x: (embedding(x) - home).square(), image, start, epsilon, steps)
+        home = model.encoder(image).detach()
+        return ascend(lambda x: (model.encoder(x) - home).square(), image, start, epsilon, steps)
 
     starts = pixels + epsilon * jitter.to(pixels.device)
     return torch.cat([*map(displaced, pixels.split(1), starts.split(1))])  # one at a time: memory

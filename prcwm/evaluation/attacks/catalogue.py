@@ -19,7 +19,7 @@ class Attack:
     moves_pixels: bool = False  # so PSNR and SSIM would say nothing
 
 
-class Cell(NamedTuple):
+class Condition(NamedTuple):
     attack: str
     strength: float = 0.0
 
@@ -54,7 +54,7 @@ def starts_marked(attack: str) -> bool:
     return attack not in (UNMARKED, "spoof")
 
 
-def parse_attack(text: str) -> list[Cell]:
+def parse_attack(text: str) -> list[Condition]:
     """A name alone stands for all its usual strengths."""
     name, *given = text.split(":")
     if text == CLEAN:  # it is always run
@@ -62,7 +62,7 @@ def parse_attack(text: str) -> list[Cell]:
     if name not in ATTACKS:
         raise InputError(f"there is no attack {text!r}. Choose from none, {', '.join(ATTACKS)}.")
     strengths = [_strength(name, word) for word in given] or ATTACKS[name].strengths
-    return [Cell(name, float(strength)) for strength in strengths]
+    return [Condition(name, float(strength)) for strength in strengths]
 
 
 def _strength(name: str, word: str) -> float:

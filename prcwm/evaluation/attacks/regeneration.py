@@ -11,26 +11,27 @@ import torch
 from torch import Tensor, nn
 
 from prcwm.evaluation.weights import needing_extra
-from prcwm.models.inversion import Inverter
-from prcwm.models.sampling import require_finite
+from prcwm.models.diffusion import DiffusionModel
 
 _TIMESTEPS_A_STEP = 20  # the pace of a 50-step sampler
 _CODEC_CELL = 64
 
 
-def through_diffusion(inverter: Inverter, pixels: Tensor, timestep: int, noise: Tensor) -> Tensor:
+def through_diffusion(
+    model: DiffusionModel, pixels: Tensor, timestep: int, noise: Tensor
+) -> Tensor:
     """Noise the latent to `timestep` of the model's schedule, then denoise with no prompt."""
-    sigmas, timestep = inverter.sigmas, min(timestep, len(inverter.sigmas) - 1)
-    x = inverter.encode(pixels) + sigmas[timestep] * noise.to(pixels.device)
+    sigmas, timestep = model.sigmas, min(timestep, len(model.sigmas) - 1)
+    x = model.encode(pixels) + sigmas[timestep] * noise.to(pixels.device)
     times = np.linspace(timestep, 0, math.ceil(timestep / _TIMESTEPS_A_STEP) + 1).round()
     for s, t in pairwise(map(int, times)):
-        x = x + (sigmas[t] - sigmas[s]) * inverter.noise(x, s)
-    return _decode(inverter, x)
+        x = x + (sigmas[t] - sigmas[s]) * model.predict_noise(x, s)
+    return model.decode(x)
 
 
-def through_vae(inverter: Inverter, pixels: Tensor, trips: int) -> Tensor:
+def through_vae(model: DiffusionModel, pixels: Tensor, trips: int) -> Tensor:
     for _ in range(trips):
-        pixels = _decode(inverter, inverter.encode(pixels))
+        pixels = model.decode(model.encode(pixels))
     return pixels
 
 
@@ -49,12 +50,3 @@ def load_codec(architecture: str, state: dict[str, Tensor]) -> nn.Module:
         from compressai.zoo.pretrained import load_pretrained
 
     return model_architectures[architecture].from_state_dict(load_pretrained(state)).eval()
-
-
-@torch.no_grad()
-def _decode(inverter: Inverter, latents: Tensor) -> Tensor:
-    vae = inverter.pipeline.vae
-    scaled = (latents / vae.config.scaling_factor).to(vae.dtype)
-    signed = torch.cat([vae.decode(one).sample for one in scaled.split(1)]).float()
-    require_finite(signed, "image")
-    return ((signed + 1) * 127.5).round().clamp(0, 255)

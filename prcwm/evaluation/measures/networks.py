@@ -11,7 +11,7 @@ from torch import Tensor
 from prcwm.errors import ModelError
 from prcwm.evaluation.measures.quality import Quality
 from prcwm.evaluation.weights import ALEXNET, CLIP, INCEPTION, Weights, needing_extra
-from prcwm.models.loading import quiet_libraries
+from prcwm.models.diffusion import quiet_libraries
 
 _NARROWEST_CLIP = 512  # ViT-B/32's embedding; anything less is a toy
 _OTHER_FORMATS = (".bin", ".h5", ".msgpack")

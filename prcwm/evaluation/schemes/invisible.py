@@ -13,7 +13,7 @@ from PIL import Image
 
 from prcwm.errors import InputError
 from prcwm.evaluation.schemes.protocol import Detection
-from prcwm.evaluation.studio import Images, Studio
+from prcwm.evaluation.shared_model import Images, SharedModel
 from prcwm.prc.xof import random_bits
 
 Bgr = NDArray[np.uint8]
@@ -26,17 +26,17 @@ class Invisible:
     message_bits = 32
     setting = "32 bits, the package's defaults"
 
-    def __init__(self, studio: Studio, secret: bytes) -> None:
-        if studio.size[0] * studio.size[1] < _FEWEST_PIXELS:
+    def __init__(self, shared: SharedModel, secret: bytes) -> None:
+        if shared.size[0] * shared.size[1] < _FEWEST_PIXELS:
             raise InputError("the invisible-watermark schemes need images of 256 x 256 or more.")
-        self.studio, self.message = studio, random_bits(self.message_bits, secret, self.method)
+        self.shared, self.message = shared, random_bits(self.message_bits, secret, self.method)
 
     def embed(self, prompts: Sequence[str], seeds: Sequence[bytes]) -> Images:
-        marked = (self.write(_bgr(image)) for image in self.studio.plain(prompts, seeds))
+        marked = (self.write(_bgr(image)) for image in self.shared.plain(prompts, seeds))
         return [Image.fromarray(bgr[..., ::-1]) for bgr in marked]
 
     def detect(self, images: Images) -> list[Detection]:
-        found = (self.read(_bgr(image)) for image in self.studio.fitted(images))
+        found = (self.read(_bgr(image)) for image in self.shared.fitted(images))
         return [Detection.from_bits(bits, self.message) for bits in found]
 
     def write(self, bgr: Bgr) -> Bgr:

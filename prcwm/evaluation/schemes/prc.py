@@ -7,32 +7,34 @@ import numpy as np
 
 from prcwm.errors import InputError
 from prcwm.evaluation.schemes.protocol import Detection
-from prcwm.evaluation.studio import Images, Latents, Studio
-from prcwm.models.inversion import FULL_STEPS
+from prcwm.evaluation.shared_model import Images, Latents, SharedModel
+from prcwm.models.inversion import FULL_STEPS, invert_order_zero
 from prcwm.prc.key import Key
 from prcwm.prc.keyfile import KeyMaterial
 from prcwm.prc.latents import sample_latent
-from prcwm.prc.paper import paper_detect, paper_verdict
-from prcwm.prc.parameters import Parameters
+from prcwm.prc.paper.baseline import paper_detect, paper_verdict
+from prcwm.prc.paper.keygen import PaperParameters
 from prcwm.prc.verdict import Verdict
 from prcwm.prc.xof import random_bits, xof
 from prcwm.watermark.detector import Detector
+from prcwm.watermark.settings import DetectionSettings
 
+_USUAL = DetectionSettings()
 _KEY_FPR = 1e-9  # sets the number of test bits, as in a default key
 
 
 class _Marker:
-    def __init__(self, studio: Studio, secret: bytes, bits: int, sparsity: int) -> None:
-        self.studio, self.message_bits, self.sparsity = studio, bits, sparsity
-        parameters = Parameters.checked(bits, _KEY_FPR, sparsity)
+    def __init__(self, shared: SharedModel, secret: bytes, bits: int, sparsity: int) -> None:
+        self.shared, self.message_bits, self.sparsity = shared, bits, sparsity
+        parameters = PaperParameters.checked(bits, _KEY_FPR, sparsity)
         self.key = Key(KeyMaterial(parameters, xof(32, secret, "prc", bits, sparsity)))
-        self.key.code(math.prod(studio.latent_shape))  # refuses parameters that do not fit
+        self.key.code(math.prod(shared.latent_shape))  # refuses parameters that do not fit
         self.message = np.packbits(random_bits(bits, secret, "prc message")).tobytes()
 
     def embed(self, prompts: Sequence[str], seeds: Sequence[bytes]) -> Images:
-        shape = self.studio.latent_shape
+        shape = self.shared.latent_shape
         latents = [sample_latent(self.key, shape, self.message, seed=seed) for seed in seeds]
-        return self.studio.generate(prompts, np.stack(latents))
+        return self.shared.generate(prompts, np.stack(latents))
 
     def _detection(self, verdict: Verdict) -> Detection:
         decoded = verdict.message == self.message if self.message_bits else None
@@ -44,19 +46,17 @@ class Prc(_Marker):
 
     def __init__(
         self,
-        studio: Studio,
+        shared: SharedModel,
         secret: bytes,
         bits: int = 512,
         sparsity: int = 3,
-        effort: str = "standard",
-        geometry: str = "basic",
+        effort: str = _USUAL.effort,
+        geometry: str = _USUAL.geometry,
     ) -> None:
-        super().__init__(studio, secret, bits, sparsity)
-        run = studio.experiment
-        self._detector = Detector(
-            self.key, run.model, effort, geometry, fpr=run.fpr, reader=run.reader
-        )
-        self._detector._inverter = studio.inverter  # or each variant would load its own model
+        super().__init__(shared, secret, bits, sparsity)
+        run = shared.experiment
+        settings = run.detection.replace(effort=effort, geometry=geometry, fpr=run.fpr)
+        self._detector = Detector(self.key, settings=settings, diffusion_model=shared.model)
         self.setting = f"{bits} bits, t={sparsity}; effort {effort}, geometry {geometry}"
 
     def detect(self, images: Images) -> list[Detection]:
@@ -72,7 +72,7 @@ class PrcPaper(_Marker):
 
     def __init__(
         self,
-        studio: Studio,
+        shared: SharedModel,
         secret: bytes,
         bits: int = 512,
         sparsity: int = 3,
@@ -88,27 +88,27 @@ class PrcPaper(_Marker):
             raise InputError(
                 "prc-paper takes inversion=shared, or inversion=paper with decoder=0 or more steps."
             )
-        super().__init__(studio, secret, bits, sparsity)
+        super().__init__(shared, secret, bits, sparsity)
         self._shared, self._decoder_steps, self._decodes = inversion == "shared", decoder, decode
         start = f"{decoder}-step decoder inversion" if decoder else "VAE encoder"
-        way = studio.inversion_label if self._shared else f"{start} and {FULL_STEPS} order-0 steps"
+        way = shared.inversion_label if self._shared else f"{start} and {FULL_STEPS} order-0 steps"
         self.setting = f"{bits} bits, t={sparsity}; {way}"
         self.setting += "" if decoder else ", no decoder inversion"
         self.setting += "; Detect and Decode" if decode else "; Detect alone"
 
     def detect(self, images: Images) -> list[Detection]:
-        latents, fpr = self._recover(images), self.studio.experiment.fpr
+        latents, fpr = self._recover(images), self.shared.experiment.fpr
         if not self._decodes:
             return [Detection(paper_detect(self.key, z, fpr)[1]) for z in latents]
         return [self._detection(paper_verdict(self.key, z, fpr)) for z in latents]
 
     def _recover(self, images: Images) -> Latents:
         if self._shared:
-            return self.studio.invert(images)
-        inverter, pixels = self.studio.inverter, self.studio.pixels(images)
+            return self.shared.invert(images)
+        model, pixels = self.shared.model, self.shared.pixels(images)
         if self._decoder_steps:
-            encoded = inverter.invert_decoder(pixels, self._decoder_steps)
+            encoded = model.invert_decoder(pixels, self._decoder_steps)
         else:
-            encoded = inverter.encode(pixels)
+            encoded = model.encode(pixels)
         # Both halves of the paper's guidance take the empty prompt, so one pass gives the same.
-        return inverter.order_zero(encoded, FULL_STEPS, guided=False).cpu().numpy()
+        return invert_order_zero(model, encoded, FULL_STEPS, guided=False).cpu().numpy()

@@ -1,7 +1,7 @@
 """What a watermarking scheme must offer to be evaluated."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol, Self
 
@@ -25,9 +25,9 @@ class Detection:
 
 
 class Scheme(Protocol):
-    """Each worker makes one as `cls(studio, secret, **options)`.
+    """Each worker makes one as `cls(shared, secret, **options)`.
 
-    `studio` is the shared model (`evaluation.studio.Studio`). `secret` is 32 bytes, from which the
+    `shared` is the `shared_model.SharedModel`. `secret` is 32 bytes, from which the
     scheme derives its key and its message. Options are keywords whose defaults are numbers or
     text. The attributes `setting` (words for the report), `message_bits` and `sparsity` are
     recorded where a scheme has them.
@@ -38,3 +38,12 @@ class Scheme(Protocol):
 
     def detect(self, images: Sequence[Image.Image]) -> Sequence[Detection]:
         """RGB images, which an attack may have left at another size."""
+
+
+Factory = Callable[..., Scheme]
+
+
+@dataclass(frozen=True)
+class SchemeSpec:
+    label: str  # as the user wrote it; the `scheme` column
+    build: Factory  # takes `shared` and `secret`

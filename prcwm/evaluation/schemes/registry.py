@@ -1,19 +1,13 @@
 """From `name:option=value:…` to a scheme: a built-in one, or one that a package has installed."""
 
 import inspect
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from functools import partial
 from importlib import import_module
 from importlib.metadata import entry_points
-from typing import TYPE_CHECKING, Any
 
 from prcwm.errors import InputError
-from prcwm.evaluation.schemes.protocol import Scheme
+from prcwm.evaluation.schemes.protocol import Factory, SchemeSpec
 
-if TYPE_CHECKING:
-    from prcwm.evaluation.studio import Studio
-
-Factory = Callable[..., Scheme]
 ENTRY_POINTS = "prcwm.schemes"
 BUILT_IN = {
     "prc": "prc.Prc",
@@ -25,16 +19,6 @@ BUILT_IN = {
     "rivagan": "rivagan.RivaGan",
 }
 NEED_CHECKPOINTS = ("stegastamp", "ssl", "stable-signature")
-
-
-@dataclass(frozen=True)
-class SchemeSpec:
-    label: str  # as the user wrote it; the `scheme` column
-    factory: Factory
-    options: Mapping[str, Any] = field(default_factory=dict)
-
-    def build(self, studio: "Studio", secret: bytes) -> Scheme:
-        return self.factory(studio, secret, **self.options)
 
 
 def parse_scheme(scheme: str | Factory) -> SchemeSpec:
@@ -59,7 +43,7 @@ def parse_scheme(scheme: str | Factory) -> SchemeSpec:
         except ValueError:
             wanted = "a whole number" if kinds[option] is int else "a number"
             raise InputError(f"{name}'s {option} must be {wanted}, not {value!r}.") from None
-    return SchemeSpec(scheme, factory, options)
+    return SchemeSpec(scheme, partial(factory, **options))
 
 
 def _factory(name: str) -> Factory:

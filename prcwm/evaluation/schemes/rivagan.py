@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from prcwm.evaluation.schemes.invisible import Bgr, Invisible
-from prcwm.evaluation.studio import Studio
+from prcwm.evaluation.shared_model import SharedModel
 
 _AMPLITUDE, _THRESHOLD = 0.016, 0.52
 _KERNEL, _TILE = 11, 48
@@ -26,9 +26,9 @@ class RivaGan(Invisible):
     method = "rivaGan"
     setting = "32 bits, the package's weights"
 
-    def __init__(self, studio: Studio, secret: bytes) -> None:
-        super().__init__(studio, secret)
-        self._encoder, self._decoder = (_Half(n, studio.device) for n in ("encoder", "decoder"))
+    def __init__(self, shared: SharedModel, secret: bytes) -> None:
+        super().__init__(shared, secret)
+        self._encoder, self._decoder = (_Half(n, shared.device) for n in ("encoder", "decoder"))
 
     def write(self, bgr: Bgr) -> Bgr:
         net, frame = self._encoder, self._frame(bgr)
@@ -43,7 +43,7 @@ class RivaGan(Invisible):
         return ((net.body(frame) * net.attention(frame)).mean((1, 2)) > _THRESHOLD).cpu().numpy()
 
     def _frame(self, bgr: Bgr) -> Tensor:
-        return torch.from_numpy(bgr).to(self.studio.device).permute(2, 0, 1) / 127.5 - 1
+        return torch.from_numpy(bgr).to(self.shared.device).permute(2, 0, 1) / 127.5 - 1
 
 
 class _Half:

@@ -9,7 +9,7 @@ from scipy.stats import ncx2
 
 from prcwm.errors import InputError
 from prcwm.evaluation.schemes.protocol import Detection
-from prcwm.evaluation.studio import Images, Studio
+from prcwm.evaluation.shared_model import Images, SharedModel
 from prcwm.prc.xof import random_normal
 
 _SMALLEST_P = 1e-300
@@ -19,12 +19,17 @@ class TreeRing:
     message_bits = 0
 
     def __init__(
-        self, studio: Studio, secret: bytes, radius: int = 10, channel: int = 3, centred: int = 0
+        self,
+        shared: SharedModel,
+        secret: bytes,
+        radius: int = 10,
+        channel: int = 3,
+        centred: int = 0,
     ) -> None:
         """Constant rings put the pattern in the latent's corners. `centred` moves it to the middle,
         where a rotation leaves it in place.
         """
-        channels, height, width = studio.latent_shape
+        channels, height, width = shared.latent_shape
         if not (0 <= channel < channels and 0 < radius < min(height, width) / 2):
             raise InputError(
                 f"tree-ring takes a channel from 0 to {channels - 1} and a radius from 1 to "
@@ -32,24 +37,24 @@ class TreeRing:
             )
         rows, columns = (np.fft.fftfreq(side, 1 / side) for side in (height, width))
         ring = np.ceil(np.hypot(rows[:, None], columns)).astype(int).clip(min=1)
-        self.studio, self._channel, self._mask = studio, channel, ring <= radius
+        self.shared, self._channel, self._mask = shared, channel, ring <= radius
         # Real values keep the spectrum Hermitian, so the whole key survives in a real latent.
         self._key = random_normal(radius, secret, "tree-ring")[ring[self._mask] - 1]
         if centred:
             middle = rows[:, None] * (height - 1) / height + columns * (width - 1) / width
             self._key = self._key * np.exp(-1j * np.pi * middle[self._mask])
         place = ", centred" if centred else ""
-        self.setting = f"radius {radius}, channel {channel}{place}; {studio.inversion_label}"
+        self.setting = f"radius {radius}, channel {channel}{place}; {shared.inversion_label}"
 
     def embed(self, prompts: Sequence[str], seeds: Sequence[bytes]) -> Images:
-        latents = self.studio.noise(seeds)
+        latents = self.shared.noise(seeds)
         spectra = np.fft.fft2(latents[:, self._channel], norm="ortho")
         spectra[:, self._mask] = self._key
         latents[:, self._channel] = np.fft.ifft2(spectra, norm="ortho").real
-        return self.studio.generate(prompts, latents)
+        return self.shared.generate(prompts, latents)
 
     def detect(self, images: Images) -> list[Detection]:
-        planes = self.studio.invert(images)[:, self._channel].astype(np.float64)
+        planes = self.shared.invert(images)[:, self._channel].astype(np.float64)
         return [self._test(y) for y in np.fft.fft2(planes, norm="ortho")[:, self._mask]]
 
     def _test(self, y: NDArray[np.complexfloating]) -> Detection:

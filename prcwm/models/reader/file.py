@@ -2,8 +2,11 @@
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, astuple, dataclass, field, replace
 from functools import cache
+from typing import Annotated
+
+import pydantic
 
 from prcwm.data.locations import Location, LocationLike
 from prcwm.errors import ModelError
@@ -13,18 +16,21 @@ from prcwm.models.shapes import Layout
 FORMAT_VERSION = 1
 NAME_IN_OUTPUT = "_reader.safetensors"
 _MAX_BYTES = 64 * 2**20
-_MAX_DIMENSION = 4096
+_Dimension = Annotated[int, pydantic.Field(strict=True, gt=0, le=4096)]
 
 
-@dataclass(frozen=True)
+@pydantic.dataclasses.dataclass(frozen=True, config=pydantic.ConfigDict(extra="forbid"))
 class Description:
     model: str  # as its user named it, for messages
     identity: str
     commit: str | None  # None fits every revision
     layout: Layout
-    width: int
-    blocks: int
+    width: _Dimension
+    blocks: _Dimension
     held_out_rho: float
+
+    def __post_init__(self) -> None:
+        pydantic.TypeAdapter(list[_Dimension]).validate_python(astuple(self.layout))
 
     def as_metadata(self) -> dict[str, str]:
         return {"prcwm_reader": json.dumps({"version": FORMAT_VERSION, **asdict(self)})}
@@ -47,6 +53,7 @@ class ReaderFile:
     name: str
     description: Description
     data: bytes = field(repr=False)
+    shipped: bool = False
 
     @property
     def fingerprint(self) -> str:
@@ -66,6 +73,11 @@ def reader_for(model: ModelRef, reader: "LocationLike | ReaderFile | None") -> R
             "Give the same --model, or make a reader for this one with `prcwm calibrate`."
         )
     return file
+
+
+def reader_note(file: ReaderFile | None) -> dict[str, str]:
+    """What a part of an output records of the reader that made it."""
+    return {"reader": file.fingerprint[:16]} if file else {}
 
 
 def read_reader(source: LocationLike) -> ReaderFile:
@@ -92,12 +104,9 @@ def _describe(data: bytes, name: str) -> Description:
     fields = json.loads(header["__metadata__"]["prcwm_reader"])
     if (version := fields.pop("version")) > FORMAT_VERSION:
         raise ModelError(f"{name} has reader format {version}. Upgrade prcwm to read it.")
-    sizes = [*fields["layout"].values(), fields["width"], fields["blocks"]]
-    if not all(type(size) is int and 0 < size <= _MAX_DIMENSION for size in sizes):
-        raise ValueError(sizes)
-    return Description(**{**fields, "layout": Layout(**fields["layout"])})
+    return Description(**fields)
 
 
 @cache
 def _shipped() -> list[ReaderFile]:
-    return [read_reader(path) for path in sorted(SHIPPED.glob("readers/*.safetensors"))]
+    return [replace(read_reader(path), shipped=True) for path in sorted(SHIPPED.glob("readers/*"))]

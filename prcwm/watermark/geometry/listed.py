@@ -1,19 +1,19 @@
 """The views that are tried one by one. They depend on the image alone, never on a key."""
 
 import math
-from collections.abc import Callable
 from functools import lru_cache
+from itertools import product
 
 from PIL import Image
 
 from prcwm.models.shapes import Layout, Size
 from prcwm.watermark.geometry.borders import inner_boxes
+from prcwm.watermark.geometry.families import Context, ListedFamily
 from prcwm.watermark.geometry.pose import Pose
 from prcwm.watermark.geometry.view import View
 
 _ASPECT_TOLERANCE = 0.02
 _MOST_FRAMES = 3
-_LATER_ODDS = -3.0
 
 
 def standing_view(image: Image.Image, layout: Layout) -> View:
@@ -22,20 +22,23 @@ def standing_view(image: Image.Image, layout: Layout) -> View:
     return View(image, Pose.turned(image.size if own else frames_for(image.size, layout)[0]))
 
 
-def listed_views(
-    image: Image.Image, layout: Layout, usable: Callable[[Size], bool], turns: bool, share: float
-) -> list[View]:
-    """Each plausible frame, mirrored or not, with and without borders; likeliest first."""
-    guesses = []
-    for picture in [image, *map(image.crop, inner_boxes(image))]:
-        for quarters in range(4 if turns else 1):
-            size = (picture.height, picture.width) if quarters % 2 else picture.size
-            for frame in filter(usable, frames_for(size, layout)):
-                guesses += [(picture, Pose.turned(frame, quarters, m)) for m in (False, True)]
-    return [
-        View(picture, pose, share / len(guesses), _LATER_ODDS * (rank > 0), picture is not image)
-        for rank, (picture, pose) in enumerate(guesses)
-    ]
+class StandingView(ListedFamily):
+    def __init__(self, image: Image.Image, context: Context) -> None:
+        super().__init__([standing_view(image, context.layout)], context)
+
+
+class WholePictures(ListedFamily):
+    """Each plausible frame, mirrored or not, with and without borders."""
+
+    def __init__(self, image: Image.Image, context: Context, turns: bool) -> None:
+        views = []
+        for picture in [image, *map(image.crop, inner_boxes(image))]:
+            for quarters in range(4 if turns else 1):
+                size = (picture.height, picture.width) if quarters % 2 else picture.size
+                for frame, mirrored in product(frames_for(size, context.layout), (False, True)):
+                    pose = Pose.turned(frame, quarters, mirrored)
+                    views.append(View(picture, pose, trimmed=picture is not image))
+        super().__init__(views, context)
 
 
 @lru_cache(maxsize=1024)

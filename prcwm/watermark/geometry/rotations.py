@@ -9,28 +9,28 @@ from PIL import Image
 from prcwm.models.reader.reading import Reader
 from prcwm.models.shapes import Size
 from prcwm.prc.code import Code
-from prcwm.watermark.geometry.field import Field
-from prcwm.watermark.geometry.leads import Lead
+from prcwm.watermark.geometry.dense import DenseReading
 from prcwm.watermark.geometry.pose import FULL_TURN, Pose
+from prcwm.watermark.geometry.refine import Candidate
 
 _READ_EVERY = FULL_TURN // 8
-_LEADS_PER_READ = 3
+_CANDIDATES_PER_READ = 3
 _STEP = 5  # half a degree moves a typical cell by under two pixels
 
 
-def rotation_leads(
+def rotation_candidates(
     reader: Reader, image: Image.Image, frame: Size, canvas: Size, codes: Sequence[Code]
-) -> Iterator[list[Lead]]:
+) -> Iterator[list[Candidate]]:
     """`canvas` is the image's size in the frame's pixels."""
     for mirrored, base in product((False, True), range(0, FULL_TURN, _READ_EVERY)):
-        field = Field.read(reader, image, Pose.centred(frame, canvas, base, mirrored))
+        reading = DenseReading.read(reader, image, Pose.centred(frame, canvas, base, mirrored))
         angles = range(base - _READ_EVERY // 2, base + _READ_EVERY // 2, _STEP)
         poses = [Pose.centred(frame, canvas, angle, mirrored) for angle in angles]
         if base == 0 and canvas == frame:
             poses += [Pose.centred(frame, _straightened(frame, a), a, mirrored) for a in angles]
-        scores = field.z_scores(poses, codes)
-        best = scores.argsort()[-_LEADS_PER_READ:]
-        yield [Lead.from_z(poses[i], field, scores[i], 2 * FULL_TURN / _STEP) for i in best]
+        scores = reading.z_scores(poses, codes)
+        best = scores.argsort()[-_CANDIDATES_PER_READ:]
+        yield [Candidate.from_z(poses[i], reading, scores[i], 2 * FULL_TURN / _STEP) for i in best]
 
 
 def is_enlarged_canvas(size: Size, frame: Size) -> bool:

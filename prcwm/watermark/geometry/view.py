@@ -15,9 +15,12 @@ from prcwm.watermark.geometry.pose import FULL_TURN, Pose
 class View:
     image: Image.Image
     pose: Pose
-    share: float = 1.0  # of a stage's e-value. An image's possible views sum to 1 at most
-    odds: float = 0.0  # log prior, for choosing which view deserves a costly stage
     trimmed: bool = False
+
+    @property
+    def is_whole_image(self) -> bool:
+        """Whether all of the image, at most resized and mirrored, is all of the frame."""
+        return not self.trimmed and self.pose.quarters == 0
 
     def render(self, cell: int, pixels_per_cell: int) -> Tensor:
         """The frame as it was generated, (3, H, W). Edges are smeared over what is missing."""

@@ -13,7 +13,7 @@ def _watch(event, arguments):
     if event != "open" or not str(arguments[0]).endswith("unet/config.json"):
         return
     frame = sys._getframe()
-    while frame and frame.f_code.co_name != "load_pipeline":
+    while frame and frame.f_code.co_name != "load_model":
         frame = frame.f_back
     if frame and frame not in _loads:
         _loads.append(frame)

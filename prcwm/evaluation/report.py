@@ -1,0 +1,87 @@
+"""What the report on an evaluation shows."""
+
+import io
+from base64 import b64encode
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+from prcwm.data.locations import Location, LocationLike
+from prcwm.engine.manifest import Manifest
+from prcwm.engine.parts import list_parts
+from prcwm.errors import InputError
+from prcwm.evaluation.attacks.catalogue import ATTACKS
+from prcwm.evaluation.measures import summary
+from prcwm.evaluation.results import read_entries, stored_rows
+from prcwm.evaluation.schemes.registry import NEED_CHECKPOINTS
+from prcwm.report.page import environment
+
+Entry = dict[str, Any]
+_DOTS_AN_INCH = 140
+
+
+@dataclass(frozen=True)
+class EvaluationReport:
+    location: Location
+    manifest: Manifest
+    shards_done: int
+    entries: list[Entry]
+    quality: list[Entry]
+    classifiers: list[Entry]
+
+    @classmethod
+    def open(cls, output: LocationLike) -> Self | None:
+        """None if `output` is no evaluation. An unfinished one is summed up as far as it goes."""
+        location = Location.parse(output)
+        manifest = Manifest.read(location) if location.is_dir() else None
+        if manifest is None or manifest.job != "evaluate":
+            return None
+        entries = read_entries(location / summary.SUMMARY)
+        if entries is None:
+            groups = summary.grouped(stored_rows(location, without="inception"))
+            entries = summary.summarize(groups, manifest.settings["fpr"])
+        if not entries:
+            raise InputError(f"{location} holds no results yet. See `prcwm status {location}`.")
+        quality, classifiers = (
+            read_entries(location / name) or [] for name in (summary.QUALITY, summary.DETECTABILITY)
+        )
+        return cls(location, manifest, len(list_parts(location)), entries, quality, classifiers)
+
+    @cached_property
+    def plots(self) -> dict[str, bytes]:
+        """PNG files by name. A plot that this run has no data for is left out."""
+        from matplotlib import rc_context
+
+        from prcwm.evaluation import plots
+
+        files = {}
+        with rc_context(plots.STYLE):  # type: ignore[arg-type]
+            for name, figure in {
+                "attacks": plots.by_attack(self.entries),
+                "quality": plots.against_quality(self.entries),
+                "length": plots.by_length(self.entries),
+                "sparsity": plots.by_sparsity(self.entries),
+                "detectability": plots.learning_curves(self.classifiers),
+            }.items():
+                if figure is not None:
+                    figure.savefig(file := io.BytesIO(), format="png", dpi=_DOTS_AN_INCH)
+                    files[name] = file.getvalue()
+        return files
+
+    def render(self) -> str:
+        """The HTML page."""
+        return environment("prcwm.evaluation").get_template("evaluate.html").render(self.context())
+
+    def context(self) -> dict[str, Any]:
+        from prcwm.evaluation.plots import by, condition_name
+
+        schemes, attacks = by(self.entries, "scheme"), by(self.entries, "attack")
+        return {
+            "report": self,
+            "settings": self.manifest.settings,
+            "schemes": [own[0] for own in schemes.values()],
+            "conditions": by(self.entries, condition_name),
+            "plots": {name: b64encode(png).decode() for name, png in self.plots.items()},
+            "attacks_left": [name for name in ATTACKS if name not in attacks],
+            "schemes_left": [name for name in NEED_CHECKPOINTS if name not in schemes],
+        }

@@ -1,0 +1,78 @@
+"""One diffusion model for every scheme and attack, so that no work is done twice."""
+
+import hashlib
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from PIL import Image
+from torch import Tensor
+
+from prcwm.evaluation.experiment import Experiment
+from prcwm.models.devices import choose_device
+from prcwm.models.diffusion import load_model
+from prcwm.models.inversion import invert_euler
+from prcwm.models.pixels import as_pixels, resized
+from prcwm.prc.latents import plain_latent
+
+Images = Sequence[Image.Image]
+Latents = NDArray[np.float32]  # (N, C, h, w)
+_REMEMBERED = 16  # batches
+
+
+class SharedModel:
+    """What a scheme is given. It remembers its latest images and inversions."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        self.experiment, self.device = experiment, choose_device()
+        self.model = load_model(experiment.model, self.device)
+        self.pipeline, layout = self.model.pipeline, self.model.layout
+        self.size, self.latent_shape = layout.native, layout.latent_shape(layout.native)
+        self._recent: dict[Hashable, Any] = {}
+
+    def noise(self, seeds: Sequence[bytes]) -> Latents:
+        """Plain Gaussian latents."""
+        return np.stack([plain_latent(self.latent_shape, seed=seed) for seed in seeds])
+
+    def generate(self, prompts: Sequence[str], latents: NDArray[np.floating]) -> Images:
+        start = torch.from_numpy(latents.astype(np.float32))
+        look = self.experiment.steps, self.experiment.guidance
+        key = "generate", *prompts, _digest(latents.tobytes())
+        return self._once(key, lambda: self.model.sample(prompts, start, *look))
+
+    def plain(self, prompts: Sequence[str], seeds: Sequence[bytes]) -> Images:
+        """The unmarked images, which a post-processing scheme starts from."""
+        return self.generate(prompts, self.noise(seeds))
+
+    def fitted(self, images: Images) -> Images:
+        """At the model's own size, so that no scheme fails on a size alone."""
+        return [resized(image, self.size) for image in images]
+
+    def pixels(self, images: Images) -> Tensor:
+        """(N, 3, H, W) in levels, at the model's own size."""
+        return torch.stack([as_pixels(image) for image in self.fitted(images)]).to(self.device)
+
+    def invert(self, images: Images) -> Latents:
+        """The initial latents, by the VAE's encoder and DDIM inversion with the empty prompt."""
+
+        def inverted() -> Latents:
+            encoded = self.model.encode(self.pixels(images))
+            return invert_euler(self.model, encoded, self.experiment.inversion_steps).cpu().numpy()
+
+        return self._once(("invert", *(_digest(image.tobytes()) for image in images)), inverted)
+
+    @property
+    def inversion_label(self) -> str:
+        return f"VAE encoder and {self.experiment.inversion_steps}-step DDIM inversion"
+
+    def _once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+        self._recent[key] = self._recent.pop(key) if key in self._recent else compute()
+        if len(self._recent) > _REMEMBERED:
+            del self._recent[next(iter(self._recent))]
+        return self._recent[key]
+
+
+def _digest(data: bytes) -> bytes:
+    return hashlib.sha256(data).digest()

@@ -1,0 +1,110 @@
+"""Take prompts through every scheme and attack."""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from prcwm.errors import JobError
+from prcwm.evaluation.attacks.attacker import Attacker, Surrogates
+from prcwm.evaluation.attacks.catalogue import (
+    ATTACKS,
+    CLEAN,
+    SURROGATES,
+    UNMARKED,
+    Condition,
+    starts_marked,
+)
+from prcwm.evaluation.measures.fidelity import psnr, ssim
+from prcwm.evaluation.measures.quality import Quality
+from prcwm.evaluation.shared_model import Images, SharedModel
+from prcwm.prc.xof import xof
+
+Row = dict[str, Any]
+Maker = Callable[[Sequence[str], Sequence[bytes]], Images]
+_VARIETY_BATCH = 4
+
+
+@dataclass(frozen=True)
+class Trial:
+    prompt: str
+    seed: bytes
+    for_variety: bool = False
+
+
+class TrialRunner:
+    def __init__(
+        self, shared: SharedModel, secret: bytes, surrogates: Surrogates, quality: Quality
+    ) -> None:
+        self.shared, self.experiment, self.quality = shared, shared.experiment, quality
+        self.schemes = {spec.label: spec.build(shared, secret) for spec in self.experiment.schemes}
+        self._attacker = Attacker(shared, surrogates)
+
+    def run(self, trials: Sequence[Trial]) -> list[list[Row]]:
+        """The rows of each trial."""
+        return [list(rows) for rows in zip(*self._batches(trials), strict=True)]
+
+    def _batches(self, trials: Sequence[Trial]) -> Iterator[list[Row]]:
+        prompts, seeds = [trial.prompt for trial in trials], [trial.seed for trial in trials]
+        plain = self.shared.plain(prompts, seeds)
+        marked = {label: scheme.embed(prompts, seeds) for label, scheme in self.schemes.items()}
+        for condition in (Condition(UNMARKED), Condition(CLEAN), *self.experiment.conditions):
+            done: dict[Any, tuple[Images, list[Row]]] = {}  # schemes can share their images
+            for label in self.schemes:
+                before = marked[label] if starts_marked(condition.attack) else plain
+                key = label if condition.attack in SURROGATES else id(before)
+                if key not in done:
+                    after = self._attacker.apply(condition, before, seeds, label)
+                    done[key] = after, self._image_measures(condition, label, trials, before, after)
+                after, measures = done[key]
+                verdicts = self._verdicts(condition, label, after)
+                yield [
+                    verdict | measured for verdict, measured in zip(verdicts, measures, strict=True)
+                ]
+
+    def _verdicts(self, condition: Condition, label: str, images: Images) -> list[Row]:
+        scheme, started = self.schemes[label], time.perf_counter()
+        detections = scheme.detect(images)
+        seconds = (time.perf_counter() - started) / len(images)
+        if len(detections) != len(images) or not all(d.log10_p <= 0 for d in detections):
+            raise JobError(f"{label} must give each image one Detection with log10_p at most 0.")
+        facts = {
+            name: getattr(scheme, name, None) for name in ("setting", "message_bits", "sparsity")
+        }
+        return [
+            {
+                "scheme": label,
+                **condition._asdict(),
+                "marked": starts_marked(condition.attack),
+                "watermarked": bool(detection.log10_p <= math.log10(self.experiment.fpr)),
+                "log10_p": float(detection.log10_p),
+                "decoded": None if detection.decoded is None else bool(detection.decoded),
+                "seconds": seconds,
+                **facts,
+            }
+            for detection in detections
+        ]
+
+    def _image_measures(
+        self,
+        condition: Condition,
+        label: str,
+        trials: Sequence[Trial],
+        before: Images,
+        after: Images,
+    ) -> list[Row]:
+        attack = ATTACKS.get(condition.attack)
+        rows = self.quality.measure(after, [trial.prompt for trial in trials], in_full=not attack)
+        make = self.shared.plain if condition.attack == UNMARKED else self.schemes[label].embed
+        for row, trial, original, changed in zip(rows, trials, before, after, strict=True):
+            if attack and not attack.moves_pixels:
+                row.update(psnr=psnr(original, changed), ssim=ssim(original, changed))
+            if not attack and trial.for_variety and self.quality.lpips:
+                row["variety"] = self.quality.variety(self._variants(make, trial))
+        return rows
+
+    def _variants(self, make: Maker, trial: Trial) -> Images:
+        seeds = [xof(32, trial.seed, number) for number in range(self.experiment.variety_images)]
+        batches = (seeds[i : i + _VARIETY_BATCH] for i in range(0, len(seeds), _VARIETY_BATCH))
+        return [image for batch in batches for image in make([trial.prompt] * len(batch), batch)]

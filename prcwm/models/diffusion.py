@@ -1,0 +1,150 @@
+"""A loaded diffusion model, whatever its family. docs/extending.md says how to add one."""
+
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from PIL import Image
+from torch import Tensor
+
+from prcwm.errors import ModelError
+from prcwm.models import families, inversion
+from prcwm.models.devices import precision_for
+from prcwm.models.families import INDEX, Family, family_of
+from prcwm.models.pixels import as_image, require_finite
+from prcwm.models.registry import ModelRef
+from prcwm.models.shapes import Layout
+
+
+class DiffusionModel(ABC):
+    """A family's plugin. Its packing, its scaling and all of diffusers stay behind these methods.
+
+    Latents are (N, C, h, w): unpacked, in full precision, and at the scale that is diffused.
+    Pixels are (N, 3, H, W), in levels from 0 to 255.
+    """
+
+    pipeline: Any  # diffusers' own, for users' code
+    device: torch.device
+    layout: Layout
+    alphas: list[float]  # the schedule, in the notation of `inversion`
+    sigmas: list[float]
+
+    @classmethod
+    @abstractmethod
+    def load(cls, family: Family, folder: Path, device: torch.device) -> Self:
+        """The plugin names every class. None is taken from the model's files."""
+
+    @abstractmethod
+    def denoise(
+        self,
+        prompts: Sequence[str],
+        latents: Tensor,
+        steps: int,
+        guidance: float,
+        negative_prompt: str | None,
+    ) -> Tensor:
+        """From initial latents to clean ones, through the family's own pipeline."""
+
+    @abstractmethod
+    def truncated(self, prompts: Sequence[str]) -> list[bool]:
+        """Which prompts are longer than the text encoder reads."""
+
+    @abstractmethod
+    def predict_noise(self, x: Tensor, t: int) -> Tensor:
+        """ε(x, t) under the empty prompt."""
+
+    @abstractmethod
+    def encoder(self, pixels: Tensor) -> Tensor:
+        """The VAE's mean, with gradients."""
+
+    @abstractmethod
+    def decoder(self, latents: Tensor, full_precision: bool = False) -> Tensor:
+        """The VAE's image from −1 to 1, unclipped and with gradients."""
+
+    @torch.inference_mode()
+    def sample(
+        self,
+        prompts: Sequence[str],
+        latents: Tensor,
+        steps: int,
+        guidance: float,
+        negative_prompt: str | None = None,
+    ) -> list[Image.Image]:
+        """An image for each prompt and initial latent. NonFiniteError for NaN or infinity."""
+        with quiet_libraries():
+            clean = self.denoise(prompts, latents, steps, guidance, negative_prompt)
+        return [as_image(pixels) for pixels in self.decode(clean)]
+
+    @torch.no_grad()
+    def encode(self, pixels: Tensor) -> Tensor:
+        # One at a time here and below, because the VAE's activations are the peak of memory.
+        return torch.cat([self.encoder(one) for one in pixels.split(1)])
+
+    @torch.no_grad()
+    def decode(self, latents: Tensor) -> Tensor:
+        """Whole levels. A pipeline's own last step would turn NaN into black without a word."""
+        signed = torch.cat([self.decoder(one) for one in latents.split(1)])
+        require_finite(signed, "image")
+        return ((signed + 1) * 127.5).round().clamp(0, 255)
+
+    def invert_decoder(self, pixels: Tensor, steps: int = inversion.DECODER_STEPS) -> Tensor:
+        """The clean latents that decode closest to `pixels`."""
+
+        def decode(latent: Tensor) -> Tensor:  # gradients of a sum overflow in half precision
+            return self.decoder(latent, full_precision=True)
+
+        found = [
+            inversion.invert_decoder(decode, one / 127.5 - 1, self.encode(one), steps)
+            for one in pixels.to(self.device).split(1)
+        ]
+        return torch.cat(found)
+
+    def invert_quickly(self, pixels: Tensor) -> Tensor:
+        return inversion.invert_euler(self, self.encode(pixels), inversion.QUICK_STEPS)
+
+    def invert_fully(self, pixels: Tensor) -> Tensor:
+        return inversion.invert_fixed_point(self, self.invert_decoder(pixels), inversion.FULL_STEPS)
+
+    def invert_as_paper(self, pixels: Tensor) -> Tensor:
+        return inversion.invert_order_zero(self, self.invert_decoder(pixels), inversion.FULL_STEPS)
+
+
+def load_model(model: ModelRef, device: torch.device) -> DiffusionModel:
+    """Fetch and load a model. ModelError if it is missing, damaged or of no known family."""
+    folder = model.fetch(prefer_half=precision_for(device) == torch.float16)
+    family = family_of((folder / INDEX).read_bytes(), model.name)
+    module, _, name = family.plugin.partition(".")
+    plugin: type[DiffusionModel] = getattr(import_module(f"{families.__name__}.{module}"), name)
+    try:
+        with quiet_libraries():
+            return plugin.load(family, folder, device)
+    except (ModelError, MemoryError, torch.OutOfMemoryError):
+        raise
+    except Exception as error:  # three libraries, each with its own errors for a bad file
+        reason = (str(error).strip().splitlines() or [type(error).__name__])[0]
+        raise ModelError(
+            f"cannot load the model {model.name}: {reason.rstrip('.')}. "
+            "Download or save it again, whole."
+        ) from error
+
+
+@contextmanager
+def quiet_libraries() -> Iterator[None]:
+    """Mute advice on optional packages and on cut prompts, which a job counts instead."""
+    from transformers.utils import logging as transformers_logging
+
+    had_bars = transformers_logging.is_progress_bar_enabled()
+    transformers_logging.disable_progress_bar()
+    before = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        yield
+    finally:
+        logging.disable(before)
+        if had_bars:
+            transformers_logging.enable_progress_bar()

@@ -1,0 +1,1 @@
+"""The paper's code, which is key format 1: sparse parity checks on a random generator matrix."""

@@ -1,0 +1,94 @@
+"""The search for the codeword. It may use the key freely: the bound does not rest on it."""
+
+import heapq
+import math
+from collections.abc import Generator, Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prcwm.prc.compiled import compiled
+from prcwm.prc.gf2 import Bits, Positions
+from prcwm.prc.observation import Observation
+from prcwm.prc.paper.correction import corrected, ordered_statistics
+from prcwm.prc.paper.matrices import Matrices
+from prcwm.prc.paper.propagation import Floats, Propagation
+
+_STRIDE, _MAX_STRIDES = 4, 12  # rounds between two looks at the beliefs, and looks
+_EMERGING = 0.35  # the strength from which a codeword is worth reading off
+_EMERGED = 0.9
+_LEARN_GAINS = True  # benchmarks/code_limits.py measures what it buys
+_GUESSES, _WORTH_GUESSING = 128, 4.5  # the score, which under one null in a thousand reaches
+_GUESS_ROUNDS = 8
+_PROGRESS_WORTH = 60.0  # nats of a guess's improbability that a gain in strength of 1 makes up for
+
+
+def candidates(
+    code: Matrices, observation: Observation, gain: float, score: float
+) -> Iterator[Bits]:
+    """Unpadded codewords, ever more costly to find. The caller stops when it has the message."""
+    beliefs, strength = yield from _settle(Propagation(code, observation.soft(gain)), None)
+    if _LEARN_GAINS:
+        yield from _settle(beliefs, observation)
+    if score < _WORTH_GUESSING or strength > _EMERGING:
+        return
+    for guess, reached in _guesses(beliefs, strength, _GUESSES):
+        if reached > _EMERGING and (yield from _settle(guess, None))[1] > _EMERGED:
+            return
+
+
+def _settle(
+    beliefs: Propagation, adapting: Observation | None
+) -> Generator[Bits, None, tuple[Propagation, float]]:
+    """Propagate until nothing changes, with `adapting` learning each tile's gain on the way."""
+    strength = 0.0
+    for _ in range(_MAX_STRIDES):
+        if adapting:
+            beliefs = beliefs.revised(adapting.refitted(beliefs.extrinsic()))
+        previous, strength = strength, beliefs.run(_STRIDE)
+        if strength > _EMERGING and (found := corrected(beliefs.code, beliefs.odds)) is not None:
+            yield found
+        if abs(strength - previous) < 0.005 * strength:
+            break
+    if strength > _EMERGING:
+        yield ordered_statistics(beliefs.code, beliefs.odds)
+    return beliefs, strength
+
+
+def _guesses(
+    stalled: Propagation, strength: float, budget: int
+) -> Iterator[tuple[Propagation, float]]:
+    """A best-first search over the most telling bits. Yields each state with its strength.
+
+    Where propagation stalls just short of a codeword, a few right guesses often set it going.
+    """
+    degrees = np.bincount(stalled.code.checks.ravel(), minlength=stalled.code.n)
+    frontier = [(0.0, 0, strength, stalled)]
+    for step in range(budget // 2):
+        cost, _, strength, beliefs = heapq.heappop(frontier)
+        position = _most_telling(beliefs.odds, beliefs.code.checks, degrees)
+        odds = float(beliefs.odds[position])
+        for bit, improbability in enumerate((math.log1p(1 / odds), math.log1p(odds))):
+            guess = beliefs.assuming(position, bit)
+            reached = guess.run(_GUESS_ROUNDS)
+            yield guess, reached
+            extra = improbability - _PROGRESS_WORTH * (reached - strength)
+            heapq.heappush(frontier, (cost + extra, 2 * step + bit, reached, guess))
+
+
+@compiled
+def _most_telling(odds: Floats, checks: Positions, degrees: NDArray[np.intp]) -> int:
+    """The unsure position that, once known, would tell most to well-connected neighbours."""
+    known = ((odds - 1.0) / (odds + 1.0)) ** 2 + 1e-4
+    inverse = 1 / known
+    need = (degrees - 1) * (1 - known) * inverse
+    told = np.zeros(len(odds))
+    for w in range(len(checks)):
+        product, needs = 1.0, 0.0
+        for j in range(checks.shape[1]):
+            product *= known[checks[w, j]]
+            needs += need[checks[w, j]]
+        for j in range(checks.shape[1]):
+            i = checks[w, j]
+            told[i] += product * inverse[i] * (needs - need[i])
+    return int(np.argmax(told * (1 - known)))

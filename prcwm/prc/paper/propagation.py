@@ -1,0 +1,100 @@
+"""Belief propagation on a serial schedule, in odds, so that a round needs no exp or log."""
+
+import copy
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prcwm.prc.compiled import compiled
+from prcwm.prc.gf2 import Positions
+from prcwm.prc.paper.matrices import Matrices
+
+Floats = NDArray[np.float32]
+
+_ONE = np.float32(1)
+_MAX_ODDS, _MAX_MESSAGE = np.float32(1e30), np.float32(1e5)
+
+
+class Propagation:
+    """Beliefs about the unpadded codeword. Odds are P(bit 0) / P(bit 1)."""
+
+    def __init__(self, code: Matrices, soft: Floats) -> None:
+        """`soft` is (n,): the expected sign of each value of the latent."""
+        self.code = code
+        self._messages = np.ones(code.checks.shape, np.float32)
+        self._prior = self._as_odds(soft)
+        self.odds = self._prior.copy()
+
+    def run(self, rounds: int) -> float:
+        """Returns the mean square of the extrinsic signs: near 1 once a codeword has emerged."""
+        checks = self.code.checks
+        _propagate(self.odds, self._messages, checks, rounds, (0,) * checks.shape[1])
+        return float(np.mean(self.extrinsic() ** 2))
+
+    def extrinsic(self) -> Floats:
+        """The expected sign of each value of the latent, going by the other values alone."""
+        return (self.odds - self._prior) / (self.odds + self._prior) * self.code.pad_signs
+
+    def revised(self, soft: Floats) -> "Propagation":
+        """A copy with other soft values, which keeps what the checks have said."""
+        twin = self._copy()
+        twin._prior = self._as_odds(soft)
+        twin.odds = np.clip(self.odds / self._prior, 1e-25, 1e25) * twin._prior
+        return twin
+
+    def assuming(self, position: int, bit: int) -> "Propagation":
+        """A copy in which one bit is taken as known."""
+        twin = self._copy()
+        twin.odds[position] = 1e-15 if bit else 1e15
+        return twin
+
+    def _copy(self) -> "Propagation":
+        twin = copy.copy(self)
+        twin.odds, twin._messages = self.odds.copy(), self._messages.copy()
+        return twin
+
+    def _as_odds(self, soft: Floats) -> Floats:
+        expected = soft * self.code.pad_signs * min(1 - 2 * self.code.noise_rate, 0.9999)
+        return (1 + expected) / (1 - expected)
+
+
+@compiled
+def _sum_odds(a: np.float32, b: np.float32) -> np.float32:
+    """The odds of the sum of two independent bits."""
+    return (a * b + _ONE) / (a + b)
+
+
+@compiled
+def _clamp(odds: np.float32, limit: np.float32) -> np.float32:
+    return min(max(odds, _ONE / limit), limit)
+
+
+@compiled
+def _propagate(
+    odds: Floats, messages: Floats, checks: Positions, rounds: int, slots: tuple[int, ...]
+) -> None:
+    """A message is a check's odds for a position, going by its other positions.
+
+    The length of `slots` is t. As a tuple's it is known when compiling, which unrolls the loops.
+    """
+    t = len(slots)
+    others, clamped, before = (
+        np.empty(t, np.float32),
+        np.empty(t, np.float32),
+        np.empty(t, np.float32),
+    )
+    for _ in range(rounds):
+        for w in range(len(checks) - 1, -1, -1):
+            for j in range(t):
+                others[j] = odds[np.uint32(checks[w, j])] / messages[w, j]
+                clamped[j] = _clamp(others[j], _MAX_MESSAGE)
+            before[1] = clamped[0]
+            for j in range(2, t):
+                before[j] = _sum_odds(before[j - 1], clamped[j - 1])
+            messages[w, t - 1], after = before[t - 1], clamped[t - 1]
+            for j in range(t - 2, 0, -1):
+                messages[w, j] = _sum_odds(before[j], after)
+                after = _sum_odds(after, clamped[j])
+            messages[w, 0] = after
+            for j in range(t):
+                odds[np.uint32(checks[w, j])] = _clamp(others[j] * messages[w, j], _MAX_ODDS)

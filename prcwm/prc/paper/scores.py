@@ -1,0 +1,143 @@
+"""Scores that need no codeword: the sequential e-value, and sums of checks over many poses.
+
+The sequential e-value bets on each check in turn, and learns from it for the next. docs/proof.md
+has the argument. Scores are natural logarithms.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prcwm.prc.compiled import compiled
+from prcwm.prc.gf2 import Positions
+from prcwm.prc.observation import Observation
+from prcwm.prc.paper.matrices import Matrices
+
+USUAL_FAINTEST = 7.0
+_GAIN_STEP, _RUNGS = 1.2, 16
+_CAUTION = 0.95
+_CHECKS_PER_SUBTOTAL = 95  # 95 · LEVELS³ fits 16 bits
+_SUREST = 1 - 2.0**-20  # keeps every factor positive
+
+
+def faintest_score(code: Matrices) -> float:
+    """About the score of the faintest mark that decodes; a null scores minus that.
+
+    With a mean square q of the soft signs, r checks of t positions score about r·qᵗ / 2. At
+    t = 3 a short message decodes from a lower score, at a q fitted to simulations.
+    """
+    r, t = code.checks.shape
+    if t != 3 or code.n < 20 * len(code.free):
+        return USUAL_FAINTEST
+    q = 0.21 / math.log(code.n / len(code.free)) ** 0.65
+    return min(max(r * q**3 / 2, 3.5), USUAL_FAINTEST)
+
+
+def first_gain(code: Matrices) -> float:
+    """The gain that suits the faintest mark. Stronger ones score well at it too."""
+    r, t = code.checks.shape
+    q = min((2 * faintest_score(code) / r) ** (1 / t), 0.7)
+    return math.sqrt(q) / (1 - q)
+
+
+def first_score(code: Matrices, observation: Observation) -> float:
+    return sequential_score(code, observation.soft(first_gain(code)))
+
+
+def climb(code: Matrices, observation: Observation, first: float) -> tuple[float, float]:
+    """Raise the gain while the score rises. Returns the evidence, and a gain to decode with.
+
+    Rung j has the weight 2^−(j+1), which pays for the choice.
+    """
+    gain, score, evidence = first_gain(code), first, first - math.log(2)
+    for rung in range(1, _RUNGS):
+        if score <= 0:
+            break
+        higher = sequential_score(code, observation.soft(gain * _GAIN_STEP))
+        if higher <= score:
+            break
+        gain, score = gain * _GAIN_STEP, higher
+        evidence = max(evidence, score - (rung + 1) * math.log(2))
+    # Too much confidence harms propagation far more than too little.
+    return evidence, max(gain / _GAIN_STEP, _CAUTION * first_gain(code))
+
+
+def sequential_score(code: Matrices, soft: NDArray[np.float32]) -> float:
+    """ln ∏ (1 + sign_w · ŝ_w), where ŝ_w is the product of the beliefs that w's turn finds.
+
+    `soft` is (n,), within [−1, 1], and independent of the pad.
+    """
+    if soft.shape != (code.n,):
+        raise ValueError(f"expected {code.n} soft values, not an array of shape {soft.shape}")
+    beliefs = np.multiply(soft, min(1 - 2 * code.noise_rate, _SUREST), dtype=np.float64)
+    return _bet(beliefs, code.checks, code.check_signs, (0,) * code.checks.shape[1])
+
+
+@compiled
+def _bet(
+    beliefs: NDArray[np.float64], checks: Positions, signs: NDArray[np.int8], slots: tuple[int, ...]
+) -> float:
+    t = len(slots)  # known when compiling, which unrolls the loops
+    before = np.empty(t)
+    score, wealth = 0.0, 1.0
+    # Last check first: evidence then gathers at the early positions, which are in most checks.
+    for w in range(len(checks) - 1, -1, -1):
+        product = float(signs[w])
+        for j in range(t):
+            before[j] = product
+            product *= beliefs[np.uint32(checks[w, j])]
+        wealth *= 1 + product
+        scale, after = 1 / (1 + product), 1.0
+        for j in range(t - 1, -1, -1):
+            i = np.uint32(checks[w, j])
+            belief = beliefs[i]
+            beliefs[i] = min(max((belief + before[j] * after) * scale, -_SUREST), _SUREST)
+            after *= belief
+        if w & 31 == 0:
+            score += np.log(wealth)
+            wealth = 1.0
+    return score
+
+
+@compiled
+def check_sums(
+    values: NDArray[np.int8],
+    runs: NDArray[np.int64],
+    checks: Positions,
+    signs: NDArray[np.int8],
+    count: int,
+) -> NDArray[np.float32]:
+    """Σ over checks of the signed product of values, for each of `count` poses (`PoseSamples`)."""
+    sums, products = np.zeros(count, np.float32), np.empty(count, np.float32)
+    subtotals = np.zeros(count, np.int16)
+    t = checks.shape[1]
+    for w in range(len(checks)):
+        if w % _CHECKS_PER_SUBTOTAL == 0:
+            for k in range(count):
+                sums[k] += subtotals[k]
+                subtotals[k] = 0
+        first, end = 0, count
+        for j in range(t):
+            first, end = max(first, runs[checks[w, j], 1]), min(end, runs[checks[w, j], 2])
+        if first >= end:
+            continue
+        if t == 3:
+            # Unsigned indices spare the tests for negative ones, and slices would cost more.
+            i, h = (
+                np.uint64(runs[checks[w, 0], 0] + first),
+                np.uint64(runs[checks[w, 1], 0] + first),
+            )
+            m, at, sign = np.uint64(runs[checks[w, 2], 0] + first), np.uint64(first), signs[w]
+            for u in range(np.uint64(end - first)):
+                subtotals[at + u] += sign * values[i + u] * values[h + u] * values[m + u]
+            continue
+        products[: end - first] = signs[w]
+        for j in range(t):
+            a = values[runs[checks[w, j], 0] + first :]
+            for k in range(end - first):
+                products[k] *= a[k]
+        total = sums[first:]
+        for k in range(end - first):
+            total[k] += products[k]
+    return sums + subtotals
