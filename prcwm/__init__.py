@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from prcwm.prc.detect import detect_latent
     from prcwm.prc.key import Key
     from prcwm.prc.latents import sample_latent
+    from prcwm.prc.replay import replay_key
     from prcwm.prc.verdict import Verdict
     from prcwm.watermark.detector import Detector
     from prcwm.watermark.settings import DetectionSettings, GenerationSettings
@@ -56,6 +57,7 @@ __all__ = [
     "export",
     "generate",
     "read_prompts",
+    "replay_key",
     "sample_latent",
     "scan",
 ]
@@ -73,6 +75,7 @@ _HOMES = {
     "export": "pipelines.export",
     "generate": "pipelines.generate",
     "read_prompts": "data.prompts",
+    "replay_key": "prc.replay",
     "sample_latent": "prc.latents",
     "scan": "pipelines.scan",
 }

@@ -3,10 +3,11 @@
 import argparse
 import os
 import pkgutil
+import re
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from prcwm.cli import commands
 from prcwm.errors import PrcwmError
@@ -15,8 +16,21 @@ from prcwm.version import __version__
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 
+_DIMENSIONS = re.compile(r"\d+[xX×]\d+")
+
+
+class _Parser(argparse.ArgumentParser):
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Reads `--size 1x2 3x4` as the flag twice. With nargs="+" it would swallow a file too."""
+        words: list[str] = []
+        for word in sys.argv[1:] if args is None else args:
+            listed = len(words) > 1 and all(map(_DIMENSIONS.fullmatch, (words[-1], word)))
+            words += [words[-2], word] if listed and words[-2] == "--size" else [word]
+        return super().parse_known_args(words, namespace)
+
+
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="prcwm",
         description="Watermark diffusion images with a pseudorandom code, and scan for the mark.",
         epilog="Exit status: 0 done, 1 failed, 2 wrong usage or unusable input.",

@@ -23,8 +23,7 @@ class Layout:
         return channels * height * width
 
     def can_generate(self, size: Size) -> bool:
-        """A scan tries every such size as it stands, so the large ones are kept few."""
+        """A scan tries an image of any such size as it stands."""
         width, height = size
-        step = self.cell if width * height <= 4 * self.side**2 else 8 * self.cell
         fits = min(size) >= 8 * self.cell and width * height <= 16 * self.side**2
-        return fits and width % step == 0 and height % step == 0
+        return fits and width % self.cell == 0 and height % self.cell == 0

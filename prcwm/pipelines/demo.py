@@ -23,6 +23,7 @@ PROMPTS = {
     "mountains": "snowy mountains",
     "sea": "the purple sea at dusk",
 }
+_SHORT_MESSAGES = {scene: f"asset {number}" for number, scene in enumerate(PROMPTS, 1)}
 JPEG_QUALITY = 50
 
 _log = logging.getLogger(__name__)
@@ -56,14 +57,15 @@ def run_demo(folder: Path, display: Callable[[], AbstractContextManager[Any]]) -
     rows = list(Output.open(folder / "verdicts").rows(SCAN_SCHEMA.names))
     for row in rows:
         kind, _, scene = Path(row["id"]).stem.partition("-")
-        expected = (True, message_for(scene)) if kind == "marked" else (False, None)
+        expected = (True, message_for(scene, key)) if kind == "marked" else (False, None)
         if (row["watermarked"], row["message_text"]) != expected:
             raise JobError(f"the verdict on {row['id']} is wrong. Reinstall prcwm, or report this.")
     return rows
 
 
-def message_for(scene: str) -> str:
-    return f"made by the prcwm demo: {scene}"
+def message_for(scene: str, key: Key) -> str:
+    """A folder that version 0.1 began has a key for longer messages."""
+    return _SHORT_MESSAGES[scene] if key.gives_ids else f"made by the prcwm demo: {scene}"
 
 
 def _prepare(folder: Path) -> Key:
@@ -72,12 +74,13 @@ def _prepare(folder: Path) -> Key:
     if not key_file.exists():
         if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
             raise InputError(f"{folder} holds other files. Give --output a new or empty folder.")
-        Key.generate().save(key_file)
+        Key.generate(code="robust").save(key_file)
+    key = Key.load(key_file)
     if not (folder / "prompts.csv").exists():
         with (folder / "prompts.csv").open("w", newline="") as file:
-            rows = [(scene, prompt, message_for(scene)) for scene, prompt in PROMPTS.items()]
+            rows = [(scene, prompt, message_for(scene, key)) for scene, prompt in PROMPTS.items()]
             csv.writer(file).writerows([("id", "prompt", "message"), *rows])
-    return Key.load(key_file)
+    return key
 
 
 def _save_pictures(output: Path, pictures: Path) -> None:

@@ -9,6 +9,7 @@ from prcwm.engine.job import Row
 from prcwm.errors import InputError, RowError
 from prcwm.pipelines.keys import KeyLike, as_keys
 from prcwm.pipelines.scan_stage import verdict_fields
+from prcwm.watermark.checks import check_before_scan
 from prcwm.watermark.settings import DetectionSettings
 
 
@@ -17,6 +18,7 @@ def detect_files(
 ) -> Iterator[Row]:
     """A file that is named has that name as its id."""
     loaded_keys = as_keys(keys)
+    check_before_scan(settings, loaded_keys)
     named = [pair for location in locations for pair in _named_refs(location)]
 
     from prcwm.watermark.detector import Detector  # after the checks, since torch is slow to load

@@ -15,6 +15,7 @@ from prcwm.engine.status import Summary
 from prcwm.errors import InputError
 from prcwm.pipelines.generate_stage import GenerateStage
 from prcwm.pipelines.keys import KeyLike, as_key
+from prcwm.watermark.checks import check_before_generating
 from prcwm.watermark.settings import GENERATION_BATCH, GenerationSettings
 
 __all__ = ["GenerateStage", "generate"]
@@ -45,7 +46,8 @@ def generate(
         prompts: A file, folder or glob of text, CSV, JSON, Parquet or Excel.
         output: A new folder or S3 prefix, or this job's own.
         key: A key, or the location of its file.
-        message: For rows that have none of their own.
+        message: For rows that have none of their own. Without it, a robust key gives each such
+            image an id of its own, and a paper key gives it zeros.
         watermark: False makes plain images, and needs no key.
         format: `png`, `jpeg` or `webp`.
         seed: Makes the same images in another job. Without it, each output has its own randomness.
@@ -86,6 +88,8 @@ def generate(
     )
     make(settings=settings)  # refuses a bad format or message before the model is looked up
     settings = settings.pinned()
+    if marking_key:
+        check_before_generating(settings, marking_key)
 
     def stage_for(manifest: Manifest) -> GenerateStage:
         nonce = manifest.nonce if seed is None else f"seed {seed}"

@@ -15,7 +15,7 @@ from prcwm.engine.job import Row
 from prcwm.errors import InputError, RowError
 from prcwm.pipelines.batches import BatchStage
 from prcwm.pipelines.keys import KeyLike, as_key
-from prcwm.prc.latents import row_seed
+from prcwm.prc.latents import image_id, row_seed
 from prcwm.watermark.settings import GENERATION_BATCH, GenerationSettings, ModelLike
 
 
@@ -46,6 +46,7 @@ class GenerateStage(BatchStage):
         self.format, self.batch_size = format, batch_size
         self.nonce = secrets.token_bytes(16) if nonce is None else nonce
         self._default_message = self.key.pack_message(message) if self.key else None
+        self._gives_ids = message is None and self.key is not None and self.key.gives_ids
 
     def load(self) -> None:
         from prcwm.watermark.watermarker import Watermarker
@@ -106,4 +107,6 @@ class GenerateStage(BatchStage):
         """The record with the padded message that its image will carry."""
         if self.key and record.message is not None:
             return replace(record, message=self.key.pack_message(record.message))
+        if self.key and self._gives_ids:
+            return replace(record, message=image_id(self.key, self.nonce, record.id, record.prompt))
         return replace(record, message=self._default_message)

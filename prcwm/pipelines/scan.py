@@ -11,6 +11,7 @@ from prcwm.engine.run import run_job
 from prcwm.engine.status import Summary
 from prcwm.pipelines.keys import KeyLike, as_keys
 from prcwm.pipelines.scan_stage import ScanStage
+from prcwm.watermark.checks import check_before_scan, check_detection
 from prcwm.watermark.settings import DETECTION_BATCH, DetectionSettings
 
 __all__ = ["ScanStage", "scan"]
@@ -53,10 +54,12 @@ def scan(
     settings = DetectionSettings.take(options)
     run_options = RunOptions(**options)
     loaded_keys = as_keys(keys)
+    check_detection(settings, loaded_keys, None)
     source = ImageSource(
         images, image_column=image_column, id_column=id_column, encoding=encoding, limit=limit
     )
     settings = settings.replace(fpr=settings.fpr or min(key.fpr for key in loaded_keys)).pinned()
+    check_before_scan(settings, loaded_keys)
     stage = ScanStage(loaded_keys, settings=settings)
     record = settings.record() | {
         "key_ids": [key.id for key in loaded_keys],

@@ -1,11 +1,13 @@
 """What every pseudorandom code offers. docs/extending.md says how to add one."""
 
+import math
 from abc import ABC, abstractmethod
+from bisect import bisect
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from numbers import Integral
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +15,12 @@ from numpy.typing import NDArray
 from prcwm.errors import InputError
 from prcwm.prc.gf2 import Bits
 from prcwm.prc.observation import Observation
+from prcwm.prc.verdict import checked_fpr
 from prcwm.prc.xof import Field
 
 LENGTHS = range(256, 2**22 + 1)
+MESSAGE_BITS = range(16384 + 1)
+USUAL_FPR = 1e-9
 USUAL_LENGTH = 4 * 64 * 64
 LEVELS = 7  # a soft sign of ±1 in `PoseSamples`, which are small so that they stay in the cache
 
@@ -109,7 +114,20 @@ class CodeParameters(ABC):
     version: ClassVar[int]  # of the key file
 
     message_bits: int
-    fpr: float
+    fpr: float = USUAL_FPR
+
+    @classmethod
+    def checked(cls, **given: Any) -> Self:
+        """InputError for a field that this code lacks, or a value out of range."""
+        for name in given.keys() - {field.name for field in fields(cls)}:
+            raise InputError(f"the {cls.name} code has no {name}. Leave it out.")
+        chosen = cls(**given)
+        bits = checked_integer("the message bits", chosen.message_bits, MESSAGE_BITS)
+        return replace(chosen, message_bits=bits, fpr=checked_fpr(chosen.fpr))
+
+    def __str__(self) -> str:
+        chosen = (f"{field.name}={getattr(self, field.name):g}" for field in fields(self))
+        return ", ".join([f"code={self.name!r}", *chosen])
 
     @abstractmethod
     def id_fields(self) -> tuple[Field, ...]:
@@ -120,12 +138,48 @@ class CodeParameters(ABC):
         """Whether an undamaged latent of n values carries the mark and gives its message back."""
 
     @abstractmethod
-    def remedy(self, n: int) -> str:
-        """What would work where these parameters do not fit."""
+    def faintest_rho(self, n: int) -> float:
+        """About the least correlation of a reading with the true noise that gives the message."""
 
     @abstractmethod
     def expand(self, secret: bytes, n: int) -> Code:
         """The code for latents of n values. Every draw is part of the key's format."""
+
+    def longest_message(self, n: int) -> int | None:
+        """The most bits, in whole bytes, that fit with the other parameters as they are."""
+        sizes = MESSAGE_BITS[::8]
+        fitting = bisect(
+            sizes, False, key=lambda bits: not replace(self, message_bits=bits).fits(n)
+        )
+        return sizes[fitting - 1] if fitting else None
+
+    def remedy(self, n: int) -> str:
+        """What would work where these parameters do not fit."""
+        if int(n) not in LENGTHS:
+            return f"A latent must have from {LENGTHS[0]} to {LENGTHS[-1]} values."
+        options = self._changes_that_fit(n)
+        if larger := [n << i for i in range(1, 15) if self.fits(n << i)]:
+            options.append(f"a latent of {larger[0]} values")
+        return f"What would work: {', or '.join(options or ['a higher false-positive rate'])}."
+
+    def _changes_that_fit(self, n: int) -> list[str]:
+        longest = self.longest_message(n)
+        return [] if longest is None else [f"at most {longest} message bits"]
+
+
+def rho_of(q: float) -> float:
+    """The correlation of a Gaussian reading whose soft signs have the mean square q: a fit."""
+    return min(math.sqrt(q / (0.593 + 0.27 * q)), 1.0)
+
+
+def security_bits(n: int, t: int) -> int:
+    """λ = ⌊log₂ C(n, t)⌋, for checks of t positions."""
+    return math.comb(n, t).bit_length() - 1
+
+
+def noise_rate(n: int, t: int) -> float:
+    """The paper's η = 1 − 2^(−1/λ)."""
+    return 1 - 2 ** (-1 / security_bits(n, t))
 
 
 def checked_integer(name: str, value: int, allowed: range) -> int:

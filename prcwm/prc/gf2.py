@@ -5,7 +5,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from prcwm.prc.compiled import compiled
+from prcwm.compiled import compiled
 
 Bits: TypeAlias = NDArray[np.uint8]
 Words: TypeAlias = NDArray[np.uint64]
@@ -36,29 +36,42 @@ def left_inverse(matrix: Words, columns: int) -> Words | None:
     both[:, :width] = matrix
     row = np.arange(rows)
     both[row, width + row // 64] = np.uint64(1) << (row % 64).astype(np.uint64)
-    return both[:, width:].copy() if _reduce(both, columns) else None
+    reduced, pivots = echelon(both, np.arange(columns), drop_spare=False)
+    return reduced[:, width:].copy() if len(pivots) == columns else None
+
+
+def echelon(
+    matrix: Words, columns: NDArray[np.intp], drop_spare: bool = True
+) -> tuple[Words, NDArray[np.intp]]:
+    """Gauss-Jordan elimination, taking pivots from `columns` in order. Row i has pivot i."""
+    rows = matrix.copy()
+    pivots = _eliminate(rows, columns)
+    return rows[: len(pivots)] if drop_spare else rows, pivots
 
 
 @compiled
-def _reduce(rows: Words, columns: int) -> bool:
-    """Gauss-Jordan elimination of the first `columns` columns, in place."""
-    for column in range(columns):
+def _eliminate(rows: Words, columns: NDArray[np.intp]) -> NDArray[np.intp]:
+    pivots, rank = np.empty(len(rows), np.intp), 0
+    for column in columns:
         word, bit = column >> 6, np.uint64(1) << np.uint64(column & 63)
-        found = column
+        found = rank
         while found < len(rows) and not rows[found, word] & bit:
             found += 1
         if found == len(rows):
-            return False
+            continue
         pivot = rows[found].copy()
-        rows[found] = rows[column]
-        rows[column] = pivot
-        tail = pivot[word:]
+        rows[found] = rows[rank]
+        rows[rank] = pivot
+        first = np.argmax(pivot != 0)
+        tail = pivot[first:]
         for i in range(len(rows)):
-            if i != column and rows[i, word] & bit:
-                row = rows[i, word:]
+            if i != rank and rows[i, word] & bit:
+                row = rows[i, first:]
                 for j in range(len(tail)):
                     row[j] ^= tail[j]
-    return True
+        pivots[rank] = column
+        rank += 1
+    return pivots[:rank]
 
 
 @compiled

@@ -51,7 +51,7 @@ def _convert(pickled: Any) -> tuple[PaperParameters, PaperCode]:
             raise ValueError
     except (ValueError, TypeError, LookupError, OverflowError):
         raise Refused("it does not have the layout of the authors' keys") from None
-    parameters = PaperParameters.checked(k - g - len(tests), fpr, t)
+    parameters = PaperParameters.checked(message_bits=k - g - len(tests), fpr=fpr, sparsity=t)
     checks, packed = _triangular(rows, n), gf2.pack(generator)
     mixer = packed[free_positions(checks, n)]
     code = assemble(checks, mixer, pad, tests, g, parameters.message_bits, float(eta))

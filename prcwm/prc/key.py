@@ -5,10 +5,10 @@ from typing import Any
 
 from prcwm.data.locations import LocationLike
 from prcwm.errors import InputError
-from prcwm.prc.code import USUAL_LENGTH, Code
-from prcwm.prc.keyfile import KeyMaterial, read_key, write_key
+from prcwm.prc.code import USUAL_LENGTH, Code, checked_integer
+from prcwm.prc.keyfile import CODES, KeyMaterial, read_key, write_key
 from prcwm.prc.paper.code import PaperCode
-from prcwm.prc.paper.keygen import PaperParameters
+from prcwm.prc.paper.keygen import SPARSITIES, PaperParameters
 from prcwm.prc.paper.stored import code_from_bytes
 from prcwm.prc.xof import Field, xof
 
@@ -24,6 +24,7 @@ class Key:
         self._codes: dict[int, Code] = {}
         self.id = material.id
         self.parameters = material.parameters
+        self.code_name = self.parameters.name
         self.message_bits, self.fpr = self.parameters.message_bits, self.parameters.fpr
         self.sparsity: int | None = getattr(self.parameters, "sparsity", None)
         self.only_length: int | None = None  # an imported key has matrices for one length
@@ -36,29 +37,38 @@ class Key:
     @classmethod
     def generate(
         cls,
-        message_bits: int = 512,
-        fpr: float = 1e-9,
-        sparsity: int = 3,
+        message_bits: int | None = None,
+        fpr: float | None = None,
+        sparsity: int | None = None,
         *,
+        code: str = PaperParameters.name,
         latent_size: int = USUAL_LENGTH,
     ) -> "Key":
         """A new key, from the system's randomness.
 
         Args:
-            message_bits: The length of each image's message; 0 for none.
-            fpr: The default false-positive rate of a detection with this key.
-            sparsity: The positions in a check. Higher is harder to attack, and less robust.
+            message_bits: The length of each image's message; 0 for none. The default is 512 for
+                the paper's code, and 64 for the robust one.
+            fpr: The default false-positive rate of a detection with this key: 1e-9 unless given.
+            sparsity: The positions in a check of the paper's code: 3 unless given. Higher is
+                harder to attack, and less robust.
+            code: `paper` or `robust`. docs/keys.md says when to choose which.
             latent_size: The number of values that the parameters must fit. It is not stored, and
                 the key serves every other size that it fits.
 
         Raises:
             InputError: A parameter is out of range or does not fit. The message says what would.
         """
-        parameters = PaperParameters.checked(message_bits, fpr, sparsity)
+        kinds = {kind.name: kind for kind in CODES.values()}
+        if code not in kinds:
+            raise InputError(f"--code is one of {', '.join(kinds)}, not {code!r}.")
+        given = {"message_bits": message_bits, "fpr": fpr, "sparsity": sparsity}
+        parameters = kinds[code].checked(**{k: v for k, v in given.items() if v is not None})
+        if sparsity is not None:
+            checked_integer("the sparsity", sparsity, SPARSITIES)
         if not parameters.fits(latent_size):
             raise InputError(
-                f"{message_bits} message bits at sparsity {sparsity} and a false-positive rate of "
-                f"{fpr:g} do not fit a latent of {latent_size} values. "
+                f"a key with {parameters} does not fit a latent of {latent_size} values. "
                 f"{parameters.remedy(latent_size)}"
             )
         return cls(KeyMaterial(parameters, secrets.token_bytes(32)))
@@ -71,6 +81,11 @@ class Key:
     def save(self, location: LocationLike) -> None:
         """Write the key file; a local one gets mode 0600. KeyFileError if anything is there."""
         write_key(location, self._material)
+
+    @property
+    def gives_ids(self) -> bool:
+        """Whether `generate` gives an image without a message an id, in place of zeros."""
+        return self.parameters.version > 1 and self.message_bits > 0
 
     def supports(self, n: int) -> bool:
         return n == self.only_length if self.only_length else self.parameters.fits(n)
@@ -102,10 +117,11 @@ class Key:
         packed = data.ljust(size, b"\0")
         spare_bits = packed[-1] % (1 << -self.message_bits % 8) if packed else 0
         if len(packed) > size or spare_bits:
+            ids = "; or give no message, and `generate` gives each image an id" * self.gives_ids
             raise InputError(
                 f"the message has {len(data)} bytes, and key {self.id} holds "
                 f"{self.message_bits // 8} ({self.message_bits} bits). "
-                "Shorten it, or make a key with more --message-bits."
+                f"Shorten it, or make a key with more --message-bits{ids}."
             )
         return packed
 
@@ -114,10 +130,7 @@ class Key:
         return xof(32, self._material.secret, "derive", *fields)
 
     def __repr__(self) -> str:
-        return (
-            f"Key(id={self.id!r}, message_bits={self.message_bits}, fpr={self.fpr:g}, "
-            f"sparsity={self.sparsity})"
-        )
+        return f"{type(self).__name__}(id={self.id!r}, {self.parameters})"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Key) and self._material == other._material
@@ -130,10 +143,18 @@ class Key:
 
 
 def paper_code(key: Key, n: int) -> PaperCode:
-    """The code of a key that is known to be the paper's."""
+    """For the paper's own algorithms. InputError for a key of another code."""
     code = key.code(n)
-    assert isinstance(code, PaperCode)
+    if not isinstance(code, PaperCode):
+        raise not_the_papers(key)
     return code
+
+
+def not_the_papers(key: Key) -> InputError:
+    return InputError(
+        f"--effort paper reads the paper's code alone, and key {key.id} has the {key.code_name} "
+        "code. Use another --effort."
+    )
 
 
 def _message_bytes(message: bytes | str | None) -> bytes:

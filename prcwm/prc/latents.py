@@ -3,14 +3,16 @@
 import math
 import secrets
 from collections.abc import Sequence
+from itertools import count
 from numbers import Integral
 
 import numpy as np
 from numpy.typing import NDArray
 
+from prcwm.data.messages import message_text
 from prcwm.errors import InputError
 from prcwm.prc.key import Key
-from prcwm.prc.xof import Field, random_normal, xof
+from prcwm.prc.xof import Field, random_bits, random_normal, xof
 
 Seed = bytes | int | None
 
@@ -53,6 +55,16 @@ def row_seed(key: Key | None, nonce: bytes, id: str, prompt: str, message: bytes
     """The seed of one row of one job: the same on a retry, and shared with no other row."""
     fields: tuple[Field, ...] = ("row", nonce, id, prompt, message or b"")
     return key.derive(*fields) if key else xof(32, *fields)
+
+
+def image_id(key: Key, nonce: bytes, id: str, prompt: str) -> bytes:
+    """The message of a row that has none: pseudorandom, and the same on a retry.
+
+    It is never valid text, so that every id is shown in hex.
+    """
+    seed = key.derive("image id", nonce, id, prompt)
+    drawn = (np.packbits(random_bits(key.message_bits, seed, draw)).tobytes() for draw in count())
+    return next(message for message in drawn if message_text(message) is None)
 
 
 def _coins(seed: Seed) -> bytes:

@@ -10,8 +10,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from prcwm.compiled import compiled
 from prcwm.errors import InputError
-from prcwm.prc.compiled import compiled
 
 # From erased to all but noiseless. Under z + σ·N(0, 1), the right gain is about 0.8 / σ.
 GAINS = np.array([0, *2 ** np.arange(-3, 4.5, 0.5)], np.float32)

@@ -7,6 +7,8 @@ from itertools import count
 import numpy as np
 from numpy.typing import NDArray
 
+from prcwm.compiled import compiled
+
 Field = bytes | str | int
 
 _BLOCK_WORDS = 8192
@@ -28,6 +30,22 @@ def random_words(size: int, *fields: Field) -> NDArray[np.uint64]:
 
 def random_bits(size: int, *fields: Field) -> NDArray[np.uint8]:
     return np.unpackbits(np.frombuffer(xof(-(-size // 8), *fields), np.uint8), count=size)
+
+
+def random_permutation(size: int, *fields: Field) -> NDArray[np.int32]:
+    """Of range(size), by Fisher and Yates's shuffle."""
+    return _shuffled(np.frombuffer(xof(4 * size, *fields), "<u4").astype(np.uint64))
+
+
+@compiled
+def _shuffled(words: NDArray[np.uint64]) -> NDArray[np.int32]:
+    """32 bits a draw leave each chance within size / 2^32 of its due."""
+    order = np.zeros(len(words), np.int32)
+    for i in range(len(words)):
+        j = words[i] * np.uint64(i + 1) >> np.uint64(32)
+        order[i] = order[j]
+        order[j] = i
+    return order
 
 
 def random_uniform(size: int, *fields: Field) -> NDArray[np.float64]:

@@ -19,6 +19,7 @@ from prcwm.models.reader.reading import Reader
 from prcwm.prc.detect import Finding
 from prcwm.prc.key import Key
 from prcwm.prc.verdict import Verdict
+from prcwm.watermark.checks import check_detection
 from prcwm.watermark.estimators import Estimator, Reading, inversions_of
 from prcwm.watermark.geometry.families import Context
 from prcwm.watermark.geometry.listed import standing_view
@@ -75,6 +76,7 @@ class Detector:
         self._device, self._diffusion_model = choose_device(device), diffusion_model
         self.reader_file = settings.reader_file()
         self._reader = Reader(self.reader_file, self._device) if self.reader_file else None
+        check_detection(settings, self.keys, self._reader.layout if self._reader else None)
         self._inversions = inversions_of(self.effort, self._loaded_model)
 
     @cached_property
@@ -82,6 +84,7 @@ class Detector:
         """What each verdict may try, and pays for."""
         readings: list[Estimator] = [Reading(self._reader)] if self._reader else []
         layout = (self._reader or self._loaded_model()).layout
+        check_detection(self.settings, self.keys, layout)
         context = Context(layout, self.keys, self._reader)
         return Plan([*readings, *self._inversions], self.geometry, context)
 

@@ -1,6 +1,5 @@
 """Generate watermarked images in this process."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ from prcwm.models.devices import choose_device
 from prcwm.models.diffusion import load_model
 from prcwm.prc.key import Key
 from prcwm.prc.latents import plain_latent, sample_latent
+from prcwm.watermark.checks import checked_size
 from prcwm.watermark.settings import GENERATION_BATCH, GenerationSettings, ModelLike
 
 Message = bytes | str | None
@@ -50,17 +50,7 @@ class Watermarker:
         self.negative_prompt = settings.negative_prompt
         self.diffusion_model = load_model(settings.model_ref, choose_device(device))
         self.pipeline, layout = self.diffusion_model.pipeline, self.diffusion_model.layout
-        width, height = settings.width or layout.side, settings.height or layout.side
-        if not layout.can_generate((width, height)):
-            raise InputError(
-                f"cannot generate at {width} x {height}. Give sides that are multiples of "
-                f"{layout.cell}, from {8 * layout.cell} up, and at most {2 * layout.side} x "
-                f"{2 * layout.side} pixels in all; or multiples of {8 * layout.cell}, and at most "
-                f"{4 * layout.side} x {4 * layout.side}."
-            )
-        self.latent_shape = layout.latent_shape((width, height))
-        if key is not None:
-            key.code(math.prod(self.latent_shape))  # refuses a size that the key cannot fill
+        self.latent_shape = layout.latent_shape(checked_size(settings, key, layout))
 
     def generate(
         self,

@@ -24,7 +24,7 @@ def test_new_and_show_print_the_parameters_and_never_the_secret(key_command, tmp
         assert stored["id"] in out
         assert stored["secret"][:12] not in out
     parameters = {"message_bits": 64, "fpr": 1e-6, "sparsity": 4, "only_length": None}
-    assert json.loads(as_json[1]) == {"id": stored["id"], **parameters}
+    assert json.loads(as_json[1]) == {"id": stored["id"], "code": "paper", **parameters}
 
 
 def test_new_never_overwrites(key_command, tmp_path):

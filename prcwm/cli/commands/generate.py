@@ -21,7 +21,11 @@ def register(commands: Commands) -> None:
     parser.add_argument("output", metavar="OUTPUT", help="a folder or s3:// prefix for Parquet")
     mark = parser.add_argument_group("the watermark")
     mark.add_argument("--key", help="a key file from `prcwm key new`")
-    mark.add_argument("--message", metavar="TEXT", help="for rows that have none of their own")
+    mark.add_argument(
+        "--message",
+        metavar="TEXT",
+        help="for rows without their own (default: an id if robust, else zeros)",
+    )
     mark.add_argument(
         "--no-watermark", dest="watermark", action="store_false", help="make plain images"
     )

@@ -6,6 +6,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from prcwm.cli.main import Commands
+from prcwm.cli.options import given
 
 if TYPE_CHECKING:
     from prcwm.prc.key import Key
@@ -23,14 +24,18 @@ def register(commands: Commands) -> None:
 
     new = actions.add_parser("new", help="make a key; never replaces a file")
     new.add_argument("key", metavar="KEY", help=_KEY_HELP)
-    for flag, kind, default, name, meaning in (
-        ("--message-bits", int, 512, "BITS", "the length of an image's message; 0 for none"),
-        ("--fpr", float, 1e-9, "F", "the false-positive rate"),
-        ("--sparsity", int, 3, "T", "2 to 11: higher is harder to attack, and less robust"),
-        ("--latent-size", int, 16384, "N", "the latent size to check against; 4x64x64 is 512 px"),
+    new.add_argument(
+        "--code",
+        choices=("paper", "robust"),
+        help="robust survives far more, and paper hides better (default: paper)",
+    )
+    for flag, kind, name, words in (
+        ("--message-bits", int, "BITS", "0 for no message (default: 512, or 64 if robust)"),
+        ("--fpr", float, "F", "the false-positive rate (default: 1e-9)"),
+        ("--sparsity", int, "T", "of the paper's code; higher hides better (default: 3)"),
+        ("--latent-size", int, "N", "the size to check against (default: 16384, which is 512 px)"),
     ):
-        text = f"{meaning} (default: {default})"
-        new.add_argument(flag, type=kind, default=default, metavar=name, help=text)
+        new.add_argument(flag, type=kind, metavar=name, help=words)
     new.set_defaults(run=run_new)
 
     show = actions.add_parser("show", help="print a key's id and parameters, never its secret")
@@ -47,7 +52,7 @@ def register(commands: Commands) -> None:
 def run_new(args: argparse.Namespace) -> int:
     from prcwm.prc.key import Key
 
-    key = Key.generate(args.message_bits, args.fpr, args.sparsity, latent_size=args.latent_size)
+    key = Key.generate(**given(args, ("code", "message_bits", "fpr", "sparsity", "latent_size")))
     return _save(key, args.key)
 
 
@@ -63,7 +68,7 @@ def run_show(args: argparse.Namespace) -> int:
     key = Key.load(args.key)
     if args.json:
         names = ("id", "message_bits", "fpr", "sparsity", "only_length")
-        print(json.dumps({name: getattr(key, name) for name in names}))
+        print(json.dumps({name: getattr(key, name) for name in names} | {"code": key.code_name}))
     else:
         _describe(key)
     return 0
@@ -91,9 +96,11 @@ def _save(key: "Key", location: str) -> int:
 def _describe(key: "Key") -> None:
     sizes = f"{key.only_length} values only (imported)" if key.only_length else "any that fits"
     print(f"id            {key.id}")
+    print(f"code          {key.code_name}")
     print(f"message bits  {key.message_bits} ({key.message_bits // 8} bytes)")
     print(f"fpr           {key.fpr:g}")
-    print(f"sparsity      {key.sparsity}")
+    if key.sparsity:
+        print(f"sparsity      {key.sparsity}")
     print(f"latent size   {sizes}")
 
 

@@ -20,13 +20,12 @@ from prcwm.watermark.detector import Detector
 from prcwm.watermark.settings import DetectionSettings
 
 _USUAL = DetectionSettings()
-_KEY_FPR = 1e-9  # sets the number of test bits, as in a default key
 
 
 class _Marker:
     def __init__(self, shared: SharedModel, secret: bytes, bits: int, sparsity: int) -> None:
         self.shared, self.message_bits, self.sparsity = shared, bits, sparsity
-        parameters = PaperParameters.checked(bits, _KEY_FPR, sparsity)
+        parameters = PaperParameters.checked(message_bits=bits, sparsity=sparsity)
         self.key = Key(KeyMaterial(parameters, xof(32, secret, "prc", bits, sparsity)))
         self.key.code(math.prod(shared.latent_shape))  # refuses parameters that do not fit
         self.message = np.packbits(random_bits(bits, secret, "prc message")).tobytes()

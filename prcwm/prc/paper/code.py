@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from prcwm.prc.code import Code, Codeword, PoseSamples
+from prcwm.prc.code import LEVELS, Code, Codeword, PoseSamples
 from prcwm.prc.gf2 import Bits
 from prcwm.prc.observation import Observation
 from prcwm.prc.paper import scores
@@ -33,7 +33,7 @@ class PaperCode(Matrices, Code):
         sums = scores.check_sums(
             samples.values, samples.runs, self.checks, self.check_signs, len(samples.power)
         )
-        return sums / np.sqrt(count * samples.power**sparsity + 1e-20)
+        return sums / np.sqrt(count * (samples.power / LEVELS**2) ** sparsity + 1e-30)
 
     def check_evidence(self, observation: Observation, score: float) -> float:
         return scores.climb(self, observation, score)[0] + _LOG_KIND_SHARE

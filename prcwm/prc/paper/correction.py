@@ -10,8 +10,8 @@ from math import comb
 import numpy as np
 from numpy.typing import NDArray
 
+from prcwm.compiled import compiled
 from prcwm.prc import gf2
-from prcwm.prc.compiled import compiled
 from prcwm.prc.gf2 import Bits, Words
 from prcwm.prc.paper.matrices import Matrices
 

@@ -7,7 +7,7 @@ from collections.abc import Generator, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from prcwm.prc.compiled import compiled
+from prcwm.compiled import compiled
 from prcwm.prc.gf2 import Bits, Positions
 from prcwm.prc.observation import Observation
 from prcwm.prc.paper.correction import corrected, ordered_statistics

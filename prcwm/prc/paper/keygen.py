@@ -4,22 +4,29 @@ Every draw here is part of key format 1: a change would orphan each image marked
 """
 
 import math
-from bisect import bisect
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import count
+from typing import Any, Self
 
 import numpy as np
 
 from prcwm.prc import gf2
-from prcwm.prc.code import LENGTHS, CodeParameters, checked_integer
+from prcwm.prc.code import (
+    LENGTHS,
+    CodeParameters,
+    checked_integer,
+    noise_rate,
+    rho_of,
+    security_bits,
+)
 from prcwm.prc.gf2 import Positions, Words
 from prcwm.prc.paper.code import PaperCode
-from prcwm.prc.verdict import checked_fpr
+from prcwm.prc.paper.scores import faintest_power
 from prcwm.prc.xof import Field, random_bits, random_words, word_stream, xof
 
-SPARSITIES = range(2, 12)
-MAX_MESSAGE_BITS = 16384
+SPARSITIES = range(2, 12)  # of a new key
+_ANY_SPARSITY = range(2, 256)  # the authors' KeyGen overflows before this
 
 
 @dataclass(frozen=True)
@@ -27,14 +34,14 @@ class PaperParameters(CodeParameters):
     name = "paper"
     version = 1
 
-    sparsity: int
+    message_bits: int = 512
+    sparsity: int = 3
 
     @classmethod
-    def checked(cls, message_bits: int, fpr: float, sparsity: int) -> "PaperParameters":
-        return cls(
-            checked_integer("the message bits", message_bits, range(MAX_MESSAGE_BITS + 1)),
-            checked_fpr(fpr),
-            checked_integer("the sparsity", sparsity, SPARSITIES),
+    def checked(cls, **given: Any) -> Self:
+        chosen = super().checked(**given)
+        return replace(
+            chosen, sparsity=checked_integer("the sparsity", chosen.sparsity, _ANY_SPARSITY)
         )
 
     def id_fields(self) -> tuple[Field, ...]:
@@ -45,12 +52,10 @@ class PaperParameters(CodeParameters):
         return math.ceil(-math.log2(self.fpr))
 
     def random_bits(self, n: int) -> int:
-        """λ = ⌊log₂ C(n, t)⌋."""
-        return math.comb(n, self.sparsity).bit_length() - 1
+        return security_bits(n, self.sparsity)
 
     def noise_rate(self, n: int) -> float:
-        """η = 1 − 2^(−1/λ)."""
-        return 1 - 2 ** (-1 / self.random_bits(n))
+        return noise_rate(n, self.sparsity)
 
     def payload_bits(self, n: int) -> int:
         """k: the test bits, λ random bits and the message."""
@@ -73,25 +78,14 @@ class PaperParameters(CodeParameters):
         mendable = 1.5 * (self.random_bits(n) + self.test_bits - 40)
         return not self.message_bits or unchecked <= max(mendable, 0.01 / eta)
 
-    def longest_message(self, n: int) -> int | None:
-        """The most bits, in whole bytes, that fit at this rate and sparsity."""
-        sizes = range(0, MAX_MESSAGE_BITS + 1, 8)
-        fitting = bisect(
-            sizes, False, key=lambda bits: not replace(self, message_bits=bits).fits(n)
-        )
-        return sizes[fitting - 1] if fitting else None
+    def faintest_rho(self, n: int) -> float:
+        """Propagation gathers evidence as q^(t − 1), so that is what carries over from t = 3."""
+        q, t = faintest_power(n, self.free_bits(n)), self.sparsity
+        return rho_of(q if t == 3 else (1.45 * q * q) ** (1 / (t - 1)))
 
-    def remedy(self, n: int) -> str:
-        if not LENGTHS[0] <= n <= LENGTHS[-1]:
-            return f"A latent must have from {LENGTHS[0]} to {LENGTHS[-1]} values."
-        options = []
-        if (longest := self.longest_message(n)) is not None:
-            options.append(f"at most {longest} message bits")
-        if higher := [t for t in SPARSITIES if replace(self, sparsity=t).fits(n)]:
-            options.append(f"sparsity {higher[0]}")
-        if larger := [n << i for i in range(1, 15) if self.fits(n << i)]:
-            options.append(f"a latent of {larger[0]} values")
-        return f"What would work: {', or '.join(options or ['a higher false-positive rate'])}."
+    def _changes_that_fit(self, n: int) -> list[str]:
+        fitting = [t for t in SPARSITIES if replace(self, sparsity=t).fits(n)]
+        return super()._changes_that_fit(n) + [f"sparsity {t}" for t in fitting[:1]]
 
     def expand(self, secret: bytes, n: int) -> PaperCode:
         """Each part has its own stream, so the pad is independent of all that is redrawn."""

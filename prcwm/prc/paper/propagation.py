@@ -5,7 +5,7 @@ import copy
 import numpy as np
 from numpy.typing import NDArray
 
-from prcwm.prc.compiled import compiled
+from prcwm.compiled import compiled
 from prcwm.prc.gf2 import Positions
 from prcwm.prc.paper.matrices import Matrices
 

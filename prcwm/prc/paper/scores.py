@@ -9,7 +9,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from prcwm.prc.compiled import compiled
+from prcwm.compiled import compiled
+from prcwm.prc.code import LEVELS
 from prcwm.prc.gf2 import Positions
 from prcwm.prc.observation import Observation
 from prcwm.prc.paper.matrices import Matrices
@@ -21,16 +22,21 @@ _CHECKS_PER_SUBTOTAL = 95  # 95 · LEVELS³ fits 16 bits
 _SUREST = 1 - 2.0**-20  # keeps every factor positive
 
 
+def faintest_power(n: int, free_bits: int) -> float:
+    """The mean square q of the soft signs from which t = 3 decodes, fitted to simulations."""
+    return 0.21 / math.log(n / free_bits) ** 0.65
+
+
 def faintest_score(code: Matrices) -> float:
     """About the score of the faintest mark that decodes; a null scores minus that.
 
     With a mean square q of the soft signs, r checks of t positions score about r·qᵗ / 2. At
-    t = 3 a short message decodes from a lower score, at a q fitted to simulations.
+    t = 3 a short message decodes from a lower score.
     """
     r, t = code.checks.shape
     if t != 3 or code.n < 20 * len(code.free):
         return USUAL_FAINTEST
-    q = 0.21 / math.log(code.n / len(code.free)) ** 0.65
+    q = faintest_power(code.n, len(code.free))
     return min(max(r * q**3 / 2, 3.5), USUAL_FAINTEST)
 
 
@@ -108,14 +114,14 @@ def check_sums(
     signs: NDArray[np.int8],
     count: int,
 ) -> NDArray[np.float32]:
-    """Σ over checks of the signed product of values, for each of `count` poses (`PoseSamples`)."""
+    """Σ over checks of the signed product of soft signs, for each of `count` poses."""
     sums, products = np.zeros(count, np.float32), np.empty(count, np.float32)
     subtotals = np.zeros(count, np.int16)
     t = checks.shape[1]
     for w in range(len(checks)):
         if w % _CHECKS_PER_SUBTOTAL == 0:
             for k in range(count):
-                sums[k] += subtotals[k]
+                sums[k] += subtotals[k] * np.float32(LEVELS**-3.0)
                 subtotals[k] = 0
         first, end = 0, count
         for j in range(t):
@@ -136,8 +142,8 @@ def check_sums(
         for j in range(t):
             a = values[runs[checks[w, j], 0] + first :]
             for k in range(end - first):
-                products[k] *= a[k]
+                products[k] *= a[k] * np.float32(1 / LEVELS)
         total = sums[first:]
         for k in range(end - first):
             total[k] += products[k]
-    return sums + subtotals
+    return sums + subtotals * np.float32(LEVELS**-3.0)

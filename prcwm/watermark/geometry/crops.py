@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
+from prcwm.compiled import compiled
 from prcwm.models.reader.reading import Reader
 from prcwm.models.shapes import Size
 from prcwm.prc.code import Code, PoseSamples
-from prcwm.prc.compiled import compiled
 from prcwm.watermark.geometry.dense import DenseReading, Levels, z_scores
 from prcwm.watermark.geometry.pose import Pose
 from prcwm.watermark.geometry.refine import Candidate

@@ -13,10 +13,10 @@ import torch.nn.functional as F
 from numpy.typing import NDArray
 from PIL import Image
 
+from prcwm.compiled import compiled
 from prcwm.models.reader.network import PIXELS_PER_CELL
 from prcwm.models.reader.reading import Reader
 from prcwm.prc.code import LEVELS, Code, PoseSamples
-from prcwm.prc.compiled import compiled
 from prcwm.watermark.geometry.pose import Pose
 from prcwm.watermark.geometry.view import View
 

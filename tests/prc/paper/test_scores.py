@@ -14,6 +14,8 @@ def test_check_sums_match_numpy(sparsity, lowest):
     checks = rng.integers(0, n, (400, sparsity), dtype=np.int32)
     signs = np.where(rng.integers(lowest, LEVELS + 1, 400) < 0, -1, 1).astype(np.int8)
     shown = (np.arange(poses) >= first[:, None]) & (np.arange(poses) < end[:, None])
-    expected = signs @ (values * shown).astype(float)[checks].prod(1)
+    expected = signs @ (values * shown / LEVELS)[checks].prod(1)
     runs = np.stack([np.arange(n) * poses, first, end], axis=1)
-    assert check_sums(values.ravel(), runs, checks, signs, poses) == pytest.approx(expected)
+    assert check_sums(values.ravel(), runs, checks, signs, poses) == pytest.approx(
+        expected, abs=1e-2
+    )

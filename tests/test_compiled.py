@@ -3,7 +3,7 @@ import subprocess
 import sys
 
 SOURCE = """
-from prcwm.prc.compiled import compiled
+from prcwm.compiled import compiled
 
 @compiled
 def double(x):

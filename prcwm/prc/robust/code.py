@@ -1,0 +1,109 @@
+"""One robust key's code at one length."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prcwm.prc.code import Code, Codeword, PoseSamples
+from prcwm.prc.gf2 import Bits
+from prcwm.prc.observation import Observation
+from prcwm.prc.robust import payload, poses
+from prcwm.prc.robust.decode import Beliefs, growth
+from prcwm.prc.robust.inner import Floats, Graph
+from prcwm.prc.robust.outer import OuterCode
+from prcwm.prc.xof import random_bits, random_uniform, xof
+
+_FAINTEST = 2.0  # the θ² of `decode` from which a mark can be read
+_ROUNDS = 25
+_NEAR_CODEWORDS = 8
+_LOG_KIND_SHARE = -math.log(2)  # half for the words that carry a message, and half for all words
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RobustCode(Code):
+    graph: Graph
+    pad: Bits
+    seed: bytes  # of the outer code and the cipher, which most sizes in a scan never need
+    message_bits: int
+    noise_rate: float
+
+    def __repr__(self) -> str:
+        return f"RobustCode(n={self.n}, D={self.graph.side})"
+
+    @property
+    def nbytes(self) -> int:
+        return self.graph.positions.nbytes + 5 * self.n
+
+    @cached_property
+    def outer(self) -> OuterCode:
+        bits = self.message_bits + payload.RANDOM_BITS + payload.TAG_BITS
+        return OuterCode.draw(xof(32, self.seed, "outer"), 2 * self.graph.side, bits)
+
+    def encode(self, message: bytes, seed: bytes) -> Bits:
+        bits = np.unpackbits(np.frombuffer(message, np.uint8), count=self.message_bits)
+        sealed = payload.seal(self._cipher, bits, random_bits(payload.RANDOM_BITS, seed, "payload"))
+        flips = random_uniform(self.n, seed, "noise") < self.noise_rate
+        return self.graph.codeword(self.outer.encode(sealed)) ^ flips ^ self.pad
+
+    def screen(self, observation: Observation) -> float:
+        return self._score(self._growth(observation)[0])
+
+    @property
+    def promising(self) -> float:
+        """Noise alone reaches a θ² that falls towards 1 as D^(−1/3)."""
+        return self._score(1 + max(0.55 * (128 / self.graph.side) ** (1 / 3), 0.4))
+
+    def score_poses(self, samples: PoseSamples) -> NDArray[np.float32]:
+        return poses.score_poses(self.graph, self.pad, samples)
+
+    def check_evidence(self, observation: Observation, score: float) -> float:
+        """Codewords have all the weight: the checks show little before those can be found."""
+        return -math.inf
+
+    def decode(self, observation: Observation, score: float) -> Iterator[Codeword]:
+        strength, guess = self._growth(observation)
+        beliefs = Beliefs(self.graph, self.outer, guess)
+        soft = observation.soft(self._gain(strength))
+        for attempt in range(3):
+            if attempt == 2:
+                soft = observation.refitted(beliefs.expected_signs() * self.pad_signs)
+            met = beliefs.run(self._edges(soft), _ROUNDS)
+            yield self.verified(beliefs.hidden) or self.unverified(beliefs.hidden)
+            yield from filter(None, map(self.verified, beliefs.nearest_codewords(_NEAR_CODEWORDS)))
+            if met:
+                return
+
+    def verified(self, hidden: Bits) -> Codeword | None:
+        """One of the 2^(message + random bits) words that carry a message, or None."""
+        for sealed in (self.outer.payload(hidden), self.outer.payload(hidden ^ 1)):
+            if (message := payload.unseal(self._cipher, sealed)) is not None:
+                bits = self.graph.codeword(self.outer.encode(sealed))
+                log_prior = -(self.message_bits + payload.RANDOM_BITS) * math.log(2)
+                return Codeword(bits, _LOG_KIND_SHARE + log_prior, np.packbits(message).tobytes())
+        return None
+
+    def unverified(self, hidden: Bits) -> Codeword:
+        """One of the inner code's 2^(2D − 1) words: opposite hidden bits give the same."""
+        log_prior = _LOG_KIND_SHARE - (len(hidden) - 1) * math.log(2)
+        return Codeword(self.graph.codeword(hidden), log_prior, None)
+
+    @cached_property
+    def _cipher(self) -> bytes:
+        return xof(32, self.seed, "cipher")
+
+    def _growth(self, observation: Observation) -> tuple[float, Floats]:
+        return growth(self.graph, self._edges(observation.soft(self._gain(_FAINTEST))))
+
+    def _score(self, strength: float) -> float:
+        return self.graph.side * (strength - 1) / 2
+
+    def _gain(self, strength: float) -> float:
+        q = min(max(strength, _FAINTEST) / self.graph.degree, 0.6)
+        return math.sqrt(q) / (1 - q)
+
+    def _edges(self, soft: Floats) -> Floats:
+        return self.graph.gather(soft * self.pad_signs * np.float32(1 - 2 * self.noise_rate))

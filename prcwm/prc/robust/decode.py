@@ -1,0 +1,197 @@
+"""The search for the hidden bits. It may use the key freely: the bound does not rest on it.
+
+`edges` is (rows, D): each edge's expected sign, without the pad. With a mean square q of those and
+d edges at a hidden bit, the mark's strength is θ² = q·d. Above θ² = 1 a random guess at the hidden
+bits grows towards the true ones, and from about 2 they can be decoded.
+"""
+
+from collections.abc import Iterator
+from functools import cache
+
+import numpy as np
+
+from prcwm.compiled import compiled
+from prcwm.prc import gf2
+from prcwm.prc.gf2 import Bits, Positions
+from prcwm.prc.robust.inner import Floats, Graph
+from prcwm.prc.robust.outer import OuterCode
+from prcwm.prc.xof import random_normal
+
+_FEWEST_PASSES, _MOST_PASSES, _MEASURED_PASSES = 20, 44, 8
+_STIRRING = 1.04  # a rate that earns more passes: after an unlucky start, a mark shows late
+_PAIRED = 96  # the least sure free bits, of which two may be wrong
+_PLAIN = 1e7  # growth from which a guess needs no more passes
+_MAX_LOG_ODDS = 8.0  # halved, as all log-odds here, so that tanh gives the expected sign
+_ONE = np.float32(1)
+
+
+def growth(graph: Graph, edges: Floats) -> tuple[float, Floats]:
+    """An estimate of θ², about 1 without a mark, and the guess at u that it ends with.
+
+    This is belief propagation linearised about total ignorance. Unlike plain power iteration it
+    does not echo, so that noise neither grows nor shrinks, however uneven it is.
+    """
+    power = float(np.einsum("ci,ci", edges, edges)) / graph.side
+    if power < 1e-20:
+        return 0.0, _start(graph.side)
+    return _grow(edges * np.float32(power**-0.5), graph.shifts, _start(graph.side))
+
+
+class Beliefs:
+    """Belief propagation on the inner and the outer code together."""
+
+    def __init__(self, graph: Graph, outer: OuterCode, guess: Floats) -> None:
+        self._graph, self._outer = graph, outer
+        self._from_edges = np.zeros(2 * graph.side, np.float32)
+        self._from_edges[: graph.side] = guess / (2 * guess.std() + 1e-20)
+        self._from_checks = np.zeros(2 * graph.side, np.float32)
+        self._on_edges = np.zeros((len(graph.shifts), graph.side), np.float32)
+        self._on_checks = np.zeros(len(outer.members), np.float32)
+        self._sum = np.zeros(2 * graph.side, np.float32)
+
+    def run(self, edges: Floats, rounds: int) -> bool:
+        """Whether the outer code's checks are all met, which ends it early."""
+        outer, shifts = self._outer, self._graph.shifts
+        inner_state = edges, shifts, self._on_edges, self._from_edges
+        outer_state = outer.starts, outer.members, self._on_checks, self._from_checks
+        return _propagate(*inner_state, *outer_state, self._sum, rounds)
+
+    @property
+    def hidden(self) -> Bits:
+        return (self._from_edges + self._from_checks < 0).astype(np.uint8)
+
+    def expected_signs(self) -> Floats:
+        """(n,), without the pad."""
+        first, second = self._graph.ends()
+        signs = np.tanh(self._from_edges + self._from_checks)
+        return self._graph.scatter(signs[first] * signs[second])
+
+    def nearest_codewords(self, count: int) -> Iterator[Bits]:
+        """Ordered-statistics decoding: keep the surest independent bits, but for one or two."""
+        belief, self._sum = self._sum, np.zeros_like(self._sum)  # steadier than the last round's
+        order = np.argsort(np.abs(belief))
+        reduced, pivots = gf2.echelon(self._outer.matrix, order)
+        free = order[~np.isin(order, pivots)]
+        word = (belief < 0).astype(np.uint8)
+        word[pivots] ^= gf2.multiply(reduced, word)
+        effects = np.ascontiguousarray(gf2.unpack(reduced, len(word))[:, free].T)
+        cost = self._from_edges * (1 - 2 * word.astype(np.float32))  # of flipping each bit
+        costs = _costs_of_flips(effects, cost[pivots], cost[free])
+        best = np.argpartition(costs, count, axis=None)[:count]
+        for flat in best[np.argsort(costs.ravel()[best])]:
+            candidate = word.copy()
+            for flip in np.unravel_index(flat, costs.shape):
+                if flip:
+                    candidate[free[flip - 1]] ^= 1
+                    candidate[pivots] ^= effects[flip - 1]
+            yield candidate
+
+
+def _costs_of_flips(effects: Bits, pivot_costs: Floats, free_costs: Floats) -> Floats:
+    """[a, b]: the cost of flipping free bits a − 1 and b − 1, where index 0 is no flip."""
+    flips = np.pad(effects, ((1, 0), (0, 0))).astype(np.float32)
+    single = flips @ pivot_costs + np.pad(free_costs, (1, 0))
+    few = slice(_PAIRED)
+    costs = single[few, None] + single - 2 * (flips[few] * pivot_costs) @ flips.T
+    costs[np.tril_indices(len(costs))] = np.inf
+    costs[0, 0] = 0
+    return costs
+
+
+@cache
+def _start(side: int) -> Floats:
+    return random_normal(side, "start").astype(np.float32)
+
+
+@compiled
+def _pass(
+    edges: Floats, shifts: Positions, messages: Floats, signs: Floats, to_v: bool, linear: bool
+) -> Floats:
+    """Send along every edge, from one side's `signs`. Returns what the other side then holds.
+
+    `messages` has what each edge last brought to the sender, who leaves that out.
+    """
+    side = len(signs)
+    source, totals = np.concatenate((signs, signs)), np.zeros(2 * side, np.float32)
+    for c in range(len(shifts)):
+        shift = np.uint64(shifts[c])
+        take, give = (np.uint64(0), shift) if to_v else (shift, np.uint64(0))
+        if linear:
+            for i in range(np.uint64(side)):
+                messages[c, i] = t = edges[c, i] * (source[take + i] - messages[c, i])
+                totals[give + i] += t
+        else:
+            for i in range(np.uint64(side)):
+                sign, echo = source[take + i], messages[c, i]
+                messages[c, i] = t = edges[c, i] * (sign - echo) / (_ONE - sign * echo)
+                totals[give + i] += t * (_ONE + t * t * (np.float32(0.3) + np.float32(0.6) * t * t))
+    return totals[:side] + totals[side:]
+
+
+@compiled
+def _grow(edges: Floats, shifts: Positions, guess: Floats) -> tuple[float, Floats]:
+    messages, powers, rate = np.zeros_like(edges), np.ones(_MOST_PASSES + 1), 0.0
+    fewest = _FEWEST_PASSES + 2 * np.log2(len(guess) / 128)  # a start overlaps the truth by 1/√D
+    for done in range(2, _MOST_PASSES + 1, 2):
+        guess = _pass(edges, shifts, messages, guess, True, True)
+        guess = _pass(edges, shifts, messages, guess, False, True)
+        powers[done] = np.mean(guess * guess) + 1e-30
+        measured = min(done, _MEASURED_PASSES)
+        rate = (powers[done] / powers[done - measured]) ** (1 / measured)
+        if powers[done] > _PLAIN:
+            return (powers[done] / powers[done - 2]) ** 0.5, guess
+        if done >= fewest and rate < _STIRRING:
+            break
+    return rate, guess
+
+
+@compiled
+def _tanh(x: np.float32) -> np.float32:
+    """Within 0.3%, and vectorised."""
+    x = min(max(x, np.float32(-_MAX_LOG_ODDS)), np.float32(_MAX_LOG_ODDS))
+    sinh = x * (_ONE + x * x * (np.float32(1 / 6) + np.float32(0.01) * x * x))
+    return sinh / np.sqrt(_ONE + sinh * sinh)
+
+
+@compiled
+def _propagate(
+    edges: Floats,
+    shifts: Positions,
+    on_edges: Floats,
+    from_edges: Floats,
+    starts: Positions,
+    members: Positions,
+    on_checks: Floats,
+    from_checks: Floats,
+    total: Floats,
+    rounds: int,
+) -> bool:
+    side = edges.shape[1]
+    signs, others, before = np.empty((3, len(from_edges)), np.float32)
+    for _ in range(rounds):
+        for sender, receiver in ((0, side), (side, 0)):
+            for i in range(side):
+                signs[i] = _tanh(from_edges[sender + i] + from_checks[sender + i])
+            received = _pass(edges, shifts, on_edges, signs[:side], sender == 0, False)
+            from_edges[receiver : receiver + side] = received
+        unmet = 0
+        for w in range(len(starts) - 1):
+            first, size = starts[w], starts[w + 1] - starts[w]
+            product, odd = np.float32(0.9999), False
+            for j in range(size):
+                bit = members[first + j]
+                belief = from_edges[bit] + from_checks[bit]
+                others[j], before[j] = _tanh(belief - on_checks[first + j]), product
+                product, odd = product * others[j], odd ^ (belief < 0)
+            after = _ONE
+            for j in range(size - 1, -1, -1):
+                t = before[j] * after
+                message = np.float32(0.5) * np.log((_ONE + t) / (_ONE - t))
+                from_checks[members[first + j]] += message - on_checks[first + j]
+                on_checks[first + j] = message
+                after *= others[j]
+            unmet += odd
+        total += from_edges + from_checks
+        if not unmet:
+            return True
+    return False

@@ -1,0 +1,91 @@
+"""The inner code: a secret bipartite graph with an edge for each position of the latent.
+
+Edge (c, i) joins the hidden bits uᵢ and vⱼ, where j = i + shifts[c] mod D, and carries uᵢ ⊕ vⱼ.
+Distinct shifts make the graph simple and regular, and let a pass over the edges run on whole
+vectors. The parity checks are the graph's cycles, so none has fewer than four positions.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prcwm.compiled import compiled
+from prcwm.prc.gf2 import Bits, Positions
+from prcwm.prc.xof import random_permutation
+
+Floats = NDArray[np.float32]
+
+# Sparse random shifts can leave regions that hardly touch, and then settle on opposite signs.
+_SPARSE, _DRAWS = 48, 32
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Graph:
+    side: int  # D
+    shifts: Positions  # (degree,)
+    positions: Positions  # (n,): where edge c·D + i lies. The last row of edges may be short
+
+    @classmethod
+    def draw(cls, seed: bytes, n: int, side: int) -> Self:
+        degree = math.ceil(n / side)
+        draws = range(_DRAWS if degree <= _SPARSE else 1)
+        choices = (random_permutation(side, seed, "shifts", draw)[:degree] for draw in draws)
+        shifts = min(choices, key=lambda shifts: _second_eigenvalue(shifts, _circle(side)))
+        return cls(side, shifts, random_permutation(n, seed, "positions"))
+
+    @property
+    def degree(self) -> float:
+        return len(self.positions) / self.side
+
+    def ends(self) -> tuple[Positions, Positions]:
+        """For each edge, the indices of its two hidden bits among u₁…u_D, v₁…v_D."""
+        row, i = np.divmod(np.arange(len(self.positions), dtype=np.int32), self.side)
+        return i, self.side + (i + self.shifts[row]) % self.side
+
+    def codeword(self, hidden: Bits) -> Bits:
+        """(n,) from (2D,)."""
+        u, v = hidden.reshape(2, -1)
+        turned = np.lib.stride_tricks.sliding_window_view(np.tile(v, 2), self.side)[self.shifts]
+        return self.scatter(turned ^ u)
+
+    def gather(self, values: Floats) -> Floats:
+        """(rows, D) from (n,): the value on each edge, and 0 where the last row ends."""
+        edges = np.zeros((len(self.shifts), self.side), np.float32)
+        _gather(values, self.positions, edges.ravel())
+        return edges
+
+    def scatter(self, edges: NDArray) -> NDArray:
+        """The inverse of `gather`."""
+        values = np.empty(len(self.positions), edges.dtype)
+        values[self.positions] = edges.ravel()[: len(values)]
+        return values
+
+
+@lru_cache(maxsize=64)
+def _circle(side: int) -> NDArray[np.int64]:
+    """(D, 2): the roots of unity, in whole numbers so that every machine picks the same draw."""
+    angles = 2 * np.pi * np.arange(side) / side
+    return np.rint(1024 * np.stack([np.cos(angles), np.sin(angles)], axis=1)).astype(np.int64)
+
+
+@compiled
+def _second_eigenvalue(shifts: Positions, circle: NDArray[np.int64]) -> int:
+    """Its square, scaled. The smaller it is, the better the graph mixes."""
+    largest, phases = 0, np.zeros(len(shifts), np.int64)
+    for _ in range(len(circle) // 2):
+        real = imaginary = 0
+        for c in range(len(shifts)):
+            phases[c] += shifts[c] - len(circle) * (phases[c] + shifts[c] >= len(circle))
+            real, imaginary = real + circle[phases[c], 0], imaginary + circle[phases[c], 1]
+        largest = max(largest, real * real + imaginary * imaginary)
+    return largest
+
+
+@compiled
+def _gather(values: Floats, positions: Positions, edges: Floats) -> None:
+    for edge in range(len(positions)):
+        edges[edge] = values[np.uint32(positions[edge])]

@@ -1,0 +1,54 @@
+"""What a user chooses for a robust key, and the sizes and draws that follow."""
+
+import math
+from dataclasses import dataclass
+
+from prcwm.prc.code import (
+    LENGTHS,
+    CodeParameters,
+    noise_rate,
+    rho_of,
+)
+from prcwm.prc.robust.code import RobustCode
+from prcwm.prc.robust.inner import Graph
+from prcwm.prc.robust.payload import RANDOM_BITS, TAG_BITS
+from prcwm.prc.xof import Field, random_bits, xof
+
+_USUAL_RATE, _HIGHEST_RATE = 62, 87  # of the outer code, in hundredths
+_STRENGTH_NEEDED = 2.3  # θ² of `decode`, for 19 messages in 20
+_LOWEST_DEGREE, _LOWEST_IF_TINY, _TINY = 8, 6, 64
+
+
+@dataclass(frozen=True)
+class RobustParameters(CodeParameters):
+    name = "robust"
+    version = 2
+
+    message_bits: int = 64
+
+    def id_fields(self) -> tuple[Field, ...]:
+        return self.name, self.message_bits, self.fpr.hex()
+
+    @property
+    def payload_bits(self) -> int:
+        return self.message_bits + RANDOM_BITS + TAG_BITS
+
+    def side(self, n: int) -> int:
+        """D. The smaller it is the fainter a mark can be, but n edges need D² pairs."""
+        largest = max(n // _LOWEST_DEGREE, min(n // _LOWEST_IF_TINY, _TINY))
+        for_payload = min(-(-50 * self.payload_bits // _USUAL_RATE), largest)
+        return max(math.isqrt(n - 1) + 1, for_payload)
+
+    def fits(self, n: int) -> bool:
+        if int(n) not in LENGTHS or 50 * self.payload_bits > _HIGHEST_RATE * self.side(n):
+            return False
+        return 0.6 * n > self.message_bits + RANDOM_BITS - math.log2(self.fpr)
+
+    def faintest_rho(self, n: int) -> float:
+        return rho_of(_STRENGTH_NEEDED * self.side(n) / n)
+
+    def expand(self, secret: bytes, n: int) -> RobustCode:
+        """Each part has its own stream, so the pad is independent of all the rest."""
+        seed = xof(32, secret, "robust code", n, self.message_bits)
+        graph, pad = Graph.draw(seed, n, self.side(n)), random_bits(n, seed, "pad")
+        return RobustCode(graph, pad, seed, self.message_bits, noise_rate(n, 3))

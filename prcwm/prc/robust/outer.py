@@ -1,0 +1,102 @@
+"""The outer code: a low-density parity-check code on the 2D hidden bits.
+
+A check on a of the u and b of the v shows in the latent as a check on max(a, b) positions or more.
+So every check here has at least six bits, and never three of each. Each also has an even number,
+because the inner code leaves the sign of all hidden bits together open.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prcwm.compiled import compiled
+from prcwm.prc import gf2
+from prcwm.prc.gf2 import Bits, Positions, Words
+from prcwm.prc.xof import random_bits, random_permutation
+
+_FEWEST_BITS = 6  # in a check
+_CHECKS_A_BIT = 2.6  # or more, where the rate is so low that checks of six bits give more
+_SPARE_DECKS = 2
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OuterCode:
+    length: int  # 2D
+    payload_bits: int
+    starts: Positions  # check w is members[starts[w] : starts[w + 1]]
+    members: Positions
+    seed: bytes
+
+    @classmethod
+    def draw(cls, seed: bytes, length: int, payload_bits: int) -> Self:
+        count = length - payload_bits
+        pairs = max(_FEWEST_BITS * count, round(_CHECKS_A_BIT * length)) // 2
+        starts = (2 * (np.arange(count + 1) * pairs // count)).astype(np.int32)
+        decks = range(-(-2 * pairs // length) + _SPARE_DECKS)
+        deck = np.concatenate([random_permutation(length, seed, "checks", d) for d in decks])
+        return cls(length, payload_bits, starts, _deal(deck, starts, length), seed)
+
+    @cached_property
+    def matrix(self) -> Words:
+        """H: a row for each check."""
+        rows = np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
+        matrix = np.zeros((len(self.starts) - 1, -(-self.length // 64)), np.uint64)
+        bits = np.uint64(1) << (self.members % 64).astype(np.uint64)
+        np.bitwise_xor.at(matrix, (rows, self.members // 64), bits)
+        return matrix
+
+    def encode(self, payload: Bits) -> Bits:
+        """(2D,). Where checks are dependent, the free bits left over follow from the payload."""
+        reduced, pivots, free = self._systematic
+        spare = random_bits(len(free) - len(payload), self.seed, np.packbits(payload).tobytes())
+        hidden = np.zeros(self.length, np.uint8)
+        hidden[free] = np.concatenate([payload, spare])
+        hidden[pivots] = gf2.multiply(reduced, hidden)
+        return hidden
+
+    def payload(self, hidden: Bits) -> Bits:
+        return hidden[self._systematic[2][: self.payload_bits]]
+
+    @cached_property
+    def _systematic(self) -> tuple[Words, NDArray[np.intp], NDArray[np.intp]]:
+        """H in reduced echelon form, the bit that each row determines, and the other bits."""
+        columns = np.arange(self.length)
+        reduced, pivots = gf2.echelon(self.matrix, columns)
+        return reduced, pivots, np.setdiff1d(columns, pivots)
+
+
+@compiled
+def _deal(deck: Positions, starts: Positions, length: int) -> Positions:
+    """Fill the checks in turn, each place with the next bit of the deck that suits it.
+
+    A bit suits if it has been in no check with a bit that is already in this one. Only in a tiny
+    code can there be none, and then any bit that is new to this check does.
+    """
+    checks_of = np.empty((length, len(deck) // length), np.int32)
+    degree = np.zeros(length, np.int32)
+    in_check, near_check = np.full(length, -1, np.int32), np.full(length, -1, np.int32)
+    for w in range(len(starts) - 1):
+        of_u = 0
+        for place in range(starts[w], starts[w + 1]):
+            closes_six = starts[w + 1] - starts[w] == 6 and place == starts[w] + 5
+            found = -1
+            for at in range(place, len(deck)):
+                bit = deck[at]
+                if in_check[bit] == w or (closes_six and of_u + (bit < length // 2) == 3):
+                    continue
+                if found < 0 or near_check[bit] != w:
+                    found = at
+                if near_check[bit] != w:
+                    break
+            bit = deck[found]
+            deck[found], deck[place] = deck[place], bit
+            for other in checks_of[bit, : degree[bit]]:
+                for neighbour in deck[starts[other] : starts[other + 1]]:
+                    near_check[neighbour] = w
+            in_check[bit], checks_of[bit, degree[bit]] = w, w
+            degree[bit] += 1
+            of_u += bit < length // 2
+    return deck[: starts[-1]].copy()

@@ -1,0 +1,36 @@
+"""Deterministic authenticated encryption of a message and its random bits.
+
+The plaintext gets 32 zero bits and is enciphered as one block, by four Feistel rounds on SHAKE-256
+(Luby and Rackoff; Bellare and Rogaway's encode-then-encipher). So each bit of a payload depends on
+all of the plaintext, and a payload that was not made here opens with probability 2^−32. The usual
+library modes have tags of 96 bits or more, and here every bit costs robustness.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from prcwm.prc.gf2 import Bits
+from prcwm.prc.xof import random_bits
+
+RANDOM_BITS, TAG_BITS = 40, 32
+_ROUNDS = range(4)
+
+
+def seal(secret: bytes, message: Bits, fresh: Bits) -> Bits:
+    return _feistel(secret, np.concatenate([message, fresh, np.zeros(TAG_BITS, np.uint8)]), _ROUNDS)
+
+
+def unseal(secret: bytes, payload: Bits) -> Bits | None:
+    """The message, or None unless `seal` made this payload."""
+    plain = _feistel(secret, payload.copy(), reversed(_ROUNDS))
+    return None if plain[-TAG_BITS:].any() else plain[: -RANDOM_BITS - TAG_BITS]
+
+
+def _feistel(secret: bytes, block: Bits, rounds: Iterable[int]) -> Bits:
+    """In place. Each round is its own inverse."""
+    halves = np.array_split(block, 2)
+    for number in rounds:
+        changed, kept = halves[number % 2], halves[1 - number % 2]
+        changed ^= random_bits(len(changed), secret, number, np.packbits(kept).tobytes())
+    return block
