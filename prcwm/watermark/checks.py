@@ -1,6 +1,7 @@
 """Whether keys and settings can work together. Importing this needs no torch."""
 
 import logging
+import math
 from collections.abc import Sequence
 
 from prcwm.errors import InputError
@@ -20,6 +21,17 @@ def check_detection(
     for key in keys:
         if settings.effort == "paper" and not isinstance(key.parameters, PaperParameters):
             raise not_the_papers(key)
+    if layout is None or not settings.sizes:
+        return
+    for size in settings.sizes:
+        _require_generable(size, layout)
+        if not any(key.supports(layout.length(size)) for key in keys):
+            reason = keys[0].why_not(layout.length(size))
+            raise InputError(f"no key fits --size {size[0]}x{size[1]}: {reason}")
+    for key in keys:
+        if not any(key.supports(layout.length(size)) for size in settings.sizes):
+            reason = key.why_not(layout.length(settings.sizes[0]))
+            raise InputError(f"{reason} Add its --size, or leave the key out.")
 
 
 def checked_size(settings: GenerationSettings, key: Key | None, layout: Layout) -> Size:
@@ -42,7 +54,7 @@ def check_before_scan(settings: DetectionSettings, keys: Sequence[Key]) -> None:
     reader = settings.reader_file()
     check_detection(settings, keys, reader.description.layout if reader else None)
     for key in keys if settings.effort == "fast" else ():
-        warn_if_too_faint(key, reader, None)
+        warn_if_too_faint(key, reader, max(settings.sizes, key=math.prod, default=None))
 
 
 def warn_if_too_faint(key: Key, reader: ReaderFile | None, size: Size | None) -> None:

@@ -85,12 +85,14 @@ class Detector:
         readings: list[Estimator] = [Reading(self._reader)] if self._reader else []
         layout = (self._reader or self._loaded_model()).layout
         check_detection(self.settings, self.keys, layout)
-        context = Context(layout, self.keys, self._reader)
+        context = Context(layout, self.keys, self._reader, self.settings.sizes)
         return Plan([*readings, *self._inversions], self.geometry, context)
 
     def load(self) -> None:
         """Do now what would otherwise wait for the first image, so that failures come early."""
-        self.plan.context.codes(self.plan.context.layout.native)
+        context = self.plan.context
+        for frame in context.sizes or [context.layout.native]:
+            context.codes(frame)
         if self._inversions:
             self._loaded_model()
 
@@ -115,7 +117,7 @@ class Detector:
             InputError: The images differ in size.
         """
         layout = self.plan.context.layout
-        views = [standing_view(image, layout) for image in _upright(images)]
+        views = [standing_view(image, self.plan.context) for image in _upright(images)]
         if len({view.pose.frame for view in views}) > 1:
             raise InputError("these images differ in size. Recover each size in a call of its own.")
         if not views:

@@ -4,17 +4,28 @@ A setting is one field here. Its flag, its keyword in every function and class, 
 place in a manifest all follow from that.
 """
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from os import PathLike
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, InstanceOf, ValidationError
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    InstanceOf,
+    ValidationError,
+)
 
 from prcwm.data.locations import Location, LocationLike
 from prcwm.errors import InputError, ModelError
 from prcwm.models.reader.file import ReaderFile, reader_for
 from prcwm.models.registry import ModelRef, resolve_model
+from prcwm.models.shapes import Size
 from prcwm.prc.verdict import checked_fpr
 
 Effort = Literal["fast", "standard", "thorough", "paper"]
@@ -38,6 +49,18 @@ class Flag:
     help: str
     metavar: str | None = None
     name: str | None = None  # if it is not the field's own
+
+
+def _as_sizes(given: Any) -> list[Size]:
+    """From pairs or `WxH`, one or several. Sorted, so that their order changes nothing."""
+    is_one = not isinstance(given, list | tuple | set) or any(isinstance(v, Real) for v in given)
+    sizes = set()
+    for size in [given] if is_one else given:
+        text = "x".join(map(str, size)) if isinstance(size, list | tuple) else str(size)
+        if not (match := re.fullmatch(r"(\d{1,6})[xX×](\d{1,6})", text.strip())):
+            raise InputError(f"--size is a width and a height, as in 512x768, not {size!r}.")
+        sizes.add((int(match[1]), int(match[2])))
+    return sorted(sizes)
 
 
 class Settings(BaseModel):
@@ -141,6 +164,8 @@ class DetectionSettings(Settings):
         geometry: Which edits are searched for.
         fpr: The false-positive rate of a whole verdict. The default is the strictest key's.
         reader: The output of `calibrate`, in place of the reader that ships for `model`.
+        sizes: The (width, height) that images are generated at. No others are then tried, which
+            makes a scan cheaper and its bound tighter. The default is every plausible one.
     """
 
     effort: Annotated[Effort, Flag("how hard to estimate the noise")] = "standard"
@@ -152,6 +177,16 @@ class DetectionSettings(Settings):
     reader: Annotated[
         _Location | InstanceOf[ReaderFile] | None, Flag("the OUTPUT of `prcwm calibrate`")
     ] = None
+
+    sizes: Annotated[
+        tuple[Size, ...],
+        BeforeValidator(_as_sizes),
+        Flag(
+            "a size that you generate at; repeat it for several. No others are tried",
+            "WxH",
+            "--size",
+        ),
+    ] = ()
 
     def reader_file(self) -> ReaderFile | None:
         """The reader to use. ModelError if these settings need one and there is none."""

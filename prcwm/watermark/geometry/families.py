@@ -18,6 +18,7 @@ class Context:
     layout: Layout
     keys: Sequence[Key]
     reader: Reader | None
+    sizes: tuple[Size, ...] = ()  # the only frames, if the user named any
 
     def is_usable(self, frame: Size) -> bool:
         """Whether some key fits this frame, which is public."""

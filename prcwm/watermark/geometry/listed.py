@@ -16,15 +16,15 @@ _ASPECT_TOLERANCE = 0.02
 _MOST_FRAMES = 3
 
 
-def standing_view(image: Image.Image, layout: Layout) -> View:
+def standing_view(image: Image.Image, context: Context) -> View:
     """The image at its own size, unless the model cannot have made that."""
-    own = layout.can_generate(image.size)
-    return View(image, Pose.turned(image.size if own else frames_for(image.size, layout)[0]))
+    frames = frames_for(image.size, context.layout, context.sizes)
+    return View(image, Pose.turned(image.size if image.size in frames else frames[0]))
 
 
 class StandingView(ListedFamily):
     def __init__(self, image: Image.Image, context: Context) -> None:
-        super().__init__([standing_view(image, context.layout)], context)
+        super().__init__([standing_view(image, context)], context)
 
 
 class WholePictures(ListedFamily):
@@ -35,15 +35,21 @@ class WholePictures(ListedFamily):
         for picture in [image, *map(image.crop, inner_boxes(image))]:
             for quarters in range(4 if turns else 1):
                 size = (picture.height, picture.width) if quarters % 2 else picture.size
-                for frame, mirrored in product(frames_for(size, context.layout), (False, True)):
+                for frame, mirrored in product(
+                    frames_for(size, context.layout, context.sizes), (False, True)
+                ):
                     pose = Pose.turned(frame, quarters, mirrored)
                     views.append(View(picture, pose, trimmed=picture is not image))
         super().__init__(views, context)
 
 
 @lru_cache(maxsize=1024)
-def frames_for(size: Size, layout: Layout) -> list[Size]:
+def frames_for(size: Size, layout: Layout, sizes: tuple[Size, ...] = ()) -> list[Size]:
     """The sizes at which an image of this size may have been generated, likeliest first."""
+    if sizes:
+        return sorted(
+            sizes, key=lambda frame: abs(math.log(frame[0] * size[1] / frame[1] / size[0]))
+        )
     if size == layout.native:
         return [size]
     aspect = math.log(size[0] / size[1])

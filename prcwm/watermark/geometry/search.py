@@ -21,9 +21,10 @@ class SearchedPoses(ViewFamily):
 
     def __init__(self, image: Image.Image, context: Context) -> None:
         self._image, self._context = image, context
-        self._likeliest = frames_for(image.size, context.layout)[0]
-        self._cropped = _frames_to_crop_from(image.size, context.layout)
-        self.frames = {context.layout.native, self._likeliest, *self._cropped}
+        self._likeliest = frames_for(image.size, context.layout, context.sizes)[0]
+        self._cropped = context.sizes or _frames_to_crop_from(image.size, context.layout)
+        self._canvas_of = context.sizes[0] if context.sizes else context.layout.native
+        self.frames = {self._canvas_of, self._likeliest, *self._cropped}
 
     def prior(self, view: View) -> float:
         is_member = view.image is self._image and view.pose.frame in self.frames
@@ -37,8 +38,8 @@ class SearchedPoses(ViewFamily):
             yield from self._best(candidates, frame, _CROPS_READ)
 
         canvases = [(self._likeliest, self._likeliest)]
-        if is_enlarged_canvas(image.size, context.layout.native):
-            canvases.insert(0, (context.layout.native, image.size))
+        if is_enlarged_canvas(image.size, self._canvas_of):
+            canvases.insert(0, (self._canvas_of, image.size))
         for frame, canvas in canvases:
             candidates = rotation_candidates(reader, image, frame, canvas, context.codes(frame))
             yield from self._best(candidates, frame, _ROTATIONS_READ)
