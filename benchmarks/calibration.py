@@ -1,21 +1,23 @@
 """How often p ≤ α on latents without a mark, each tested under a fresh pad.
 
-Run as `python -m benchmarks.calibration [KIND ...]`. Each of the four kinds takes over a minute.
+Run as `python -m benchmarks.calibration [paper] [robust]`. Each takes about five minutes.
 """
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.stats import binom
 
-from benchmarks.code_trials import SD21, SHAPE, conclude, seeded_key
+from benchmarks.code_trials import SD21, SHAPE, conclude, robust_key, seeded_key
 from prcwm.prc.detect import detect_latent
 from prcwm.prc.key import Key
 
 ALPHAS = (1e-1, 1e-2, 1e-3, 1e-4)
 TRIALS = 100_000
+CODES: dict[str, Callable[[int], Key]] = {"paper": seeded_key, "robust": robust_key}
 
 
 def null_log10_ps(key: Key, latents: Sequence[NDArray], trials: int, seed: int) -> NDArray:
@@ -48,19 +50,17 @@ def real_latents() -> list[NDArray]:
     return [np.load(path).astype(np.float32).reshape(SHAPE) for path in paths]
 
 
-def main() -> int:
+def main(codes: Sequence[str]) -> int:
     targets = {}
-    print(f"{'alpha':14}" + "".join(f"{alpha:10g}" for alpha in ALPHAS) + "  lowest log10 p")
+    print(f"{'alpha':22}" + "".join(f"{alpha:10g}" for alpha in ALPHAS) + "  lowest log10 p")
     kinds = simulated_latents(SHAPE, 500) | {"real": real_latents()}
-    for seed, (kind, latents) in enumerate(kinds.items()):
-        if kind not in (sys.argv[1:] or kinds):
-            continue
-        ps = null_log10_ps(seeded_key(seed), latents, TRIALS, seed)
+    for code, (seed, (kind, latents)) in product(codes, enumerate(kinds.items())):
+        ps = null_log10_ps(CODES[code](seed), latents, TRIALS, seed)
         shares = "".join(f"{np.mean(ps <= np.log10(alpha)):10.5f}" for alpha in ALPHAS)
-        print(f"{kind:14}{shares}{ps.min():8.2f}", flush=True)
-        targets[f"{kind}: at most alpha"] = all(within_bound(ps, alpha) for alpha in ALPHAS)
+        print(f"{code:8}{kind:14}{shares}{ps.min():8.2f}", flush=True)
+        targets[f"{code}, {kind}: at most alpha"] = all(within_bound(ps, a) for a in ALPHAS)
     return conclude(targets)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(sys.argv[1:] or list(CODES)))

@@ -1,6 +1,8 @@
 """What the benchmarks of the code share: seeded keys, marked latents and a tally of verdicts."""
 
+import math
 import os
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,11 +14,13 @@ from prcwm.prc.key import Key
 from prcwm.prc.keyfile import KeyMaterial
 from prcwm.prc.latents import sample_latent
 from prcwm.prc.paper.keygen import PaperParameters
+from prcwm.prc.robust.keygen import RobustParameters
 from prcwm.prc.verdict import Verdict
 from prcwm.prc.xof import xof
 
 SHAPE, N = (4, 64, 64), 16384
-SD21 = Path(os.environ.get("PRCWM_DATA", Path(__file__).parents[2] / "shared" / "data")) / "sd21"
+DATA = Path(os.environ.get("PRCWM_DATA", Path(__file__).parents[2] / "shared" / "data"))
+SD21 = DATA / "sd21"
 
 Channel = Callable[[NDArray[np.float32], np.random.Generator], NDArray]
 
@@ -24,6 +28,16 @@ Channel = Callable[[NDArray[np.float32], np.random.Generator], NDArray]
 def seeded_key(seed: int, message_bits: int = 512, fpr: float = 1e-9, sparsity: int = 3) -> Key:
     """A key that anyone can derive, for measurements that repeat."""
     return Key(KeyMaterial(PaperParameters(message_bits, fpr, sparsity), xof(32, "public", seed)))
+
+
+def robust_key(seed: int, message_bits: int = 64, fpr: float = 1e-9) -> Key:
+    """As `seeded_key`, of the robust code."""
+    return Key(KeyMaterial(RobustParameters(message_bits, fpr), xof(32, "public", seed)))
+
+
+def correlated(rho: float) -> Channel:
+    """A reading whose correlation with the latent is ρ."""
+    return gaussian(math.sqrt(1 / rho**2 - 1))
 
 
 def gaussian(sigma: float | NDArray) -> Channel:
@@ -54,9 +68,15 @@ def tally(
         z, message = received(key, channel, trial)
         verdict = detect(key, z)
         detected += verdict.watermarked
-        exact += verdict.message == message
+        exact += verdict.message == (message or None) and verdict.watermarked
         wrong += verdict.message not in (None, message)
     return Tally(trials, detected / trials, exact / trials, wrong)
+
+
+def timed(work: Callable[[], object]) -> float:
+    start = time.process_time()
+    work()
+    return time.process_time() - start
 
 
 def conclude(targets: dict[str, bool]) -> int:

@@ -1,67 +1,153 @@
-"""The time of a `fast` verdict on unmarked 512 px PNGs, against Pillow's time to decode them.
+"""The CPU time of a `fast` verdict on unmarked files, decoding included, on one thread.
 
-One thread, CPU time, the arms interleaved. A verdict's time includes the decoding.
-Run as `python -m benchmarks.detection_speed`. It takes about a minute.
+The arms take each file in turn. Version 0.1 comes from git's history, and runs in its own process.
+Run as `python -m benchmarks.detection_speed [photos] [png] [wide]`. Each takes a minute or two.
 """
 
 import io
+import os
+import pickle
+import subprocess
 import sys
-import time
-from collections import defaultdict
-from collections.abc import Callable
+import tarfile
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
+from typing import Any
 
+import cv2
+import numpy as np
 import torch
-from PIL import Image
+from imwatermark import WatermarkDecoder
+from PIL import Image, ImageOps
 
-from benchmarks.code_trials import SD21, conclude, seeded_key
-from prcwm.data.images import decode_image
-from prcwm.watermark.detector import Detector
+import prcwm
+from benchmarks.code_trials import SD21, conclude, robust_key, seeded_key, timed
+from benchmarks.real_images import photos, saved
+from prcwm import Detector, Key
+from prcwm.data.pixels.uploads import decode_upload
 
-ROUNDS = 10
+VERSION_0_1 = "d3033da"
+SIZES = [
+    (500, 375),
+    (800, 800),
+    (1080, 1350),
+    (1200, 630),
+    (1600, 1067),
+    (1170, 2532),
+    (4000, 3000),
+]
+PHOTOS_A_SIZE = 14
+
+Arm = Callable[[bytes], float]  # the seconds that a file takes
 
 
-def verdict_of(keys: int, geometry: str) -> Callable[[bytes], object]:
-    detector = Detector([*map(seeded_key, range(keys))], "sd2.1", "fast", geometry, device="cpu")
-    return lambda data: detector.detect(decode_image(data))
+def pillow(data: bytes) -> float:
+    return timed(lambda: Image.open(io.BytesIO(data)).load())
 
 
-def main() -> int:
-    torch.set_num_threads(1)
-    files = [path.read_bytes() for path in sorted(SD21.glob("pairs/whole_*.png"))]
-    arms: dict[str, Callable[[bytes], object]] = {
-        "decode": lambda data: Image.open(io.BytesIO(data)).load()
-    }
-    for geometry in ("off", "basic", "wide"):
-        arms |= {
-            geometry: verdict_of(1, geometry),
-            f"{geometry}, 10 keys": verdict_of(10, geometry),
-        }
-    seconds = defaultdict[str, list[float]](list)
-    for arm in arms.values():
-        arm(files[0])
-    for round in range(ROUNDS):
-        for name, arm in arms.items():
-            some = files if "wide" not in name else files[round : round + 1] * (round < 3)
-            seconds[name] += [timed(partial(arm, data)) for data in some]
-    mean = {name: sum(times) / len(times) for name, times in seconds.items()}
-    for name, value in mean.items():
-        print(f"{name:15} {1000 * value:8.1f} ms")
-    limits = [("off", "decode", 4), ("basic", "decode", 7), ("wide", "off", 250)]
-    limits += [(f"{geometry}, 10 keys", geometry, 2) for geometry in ("off", "basic", "wide")]
-    return conclude(
-        {
-            f"{a} is {mean[a] / mean[b]:.2f}× {b}; limit {x}×": mean[a] <= x * mean[b]
-            for a, b, x in limits
-        }
+def dwt_dct(data: bytes) -> float:
+    """The invisible-watermark package's decoder, with OpenCV's decoding as in its own example."""
+    decoder = WatermarkDecoder("bits", 32)
+    return timed(lambda: decoder.decode(cv2.imdecode(np.frombuffer(data, np.uint8), 1), "dwtDct"))
+
+
+def ours(make_key: Callable[[int], Key], count: int = 1, **settings: Any) -> Arm:
+    detector = Detector(map(make_key, range(count)), "sd2.1", "fast", device="cpu", **settings)
+    return lambda data: timed(lambda: detector.detect(decode_upload(data)))
+
+
+@contextmanager
+def version_0_1() -> Iterator[Callable[[str, bytes], float]]:
+    here = Path(__file__).parent
+    archive = subprocess.check_output(["git", "archive", VERSION_0_1, "prcwm"], cwd=here.parent)
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+            tar.extractall(folder, filter="data")
+        command = [sys.executable, "-P", str(here / "release_arm.py")]
+        variables = os.environ | {"PYTHONPATH": folder, "OMP_NUM_THREADS": "1"}
+        with subprocess.Popen(command, stdin=-1, stdout=-1, env=variables) as child:
+
+            def seconds(geometry: str, data: bytes) -> float:
+                assert child.stdin and child.stdout
+                pickle.dump((geometry, data), child.stdin)
+                child.stdin.flush()
+                return float(pickle.load(child.stdout))
+
+            yield seconds
+
+
+def race(arms: Mapping[str, Arm], groups: Mapping[str, Sequence[bytes]]) -> dict[str, float]:
+    """Print the milliseconds by arm and group, and return each arm's mean."""
+    for name, arm in arms.items():  # compiles, and expands the keys for these sizes
+        for files in groups.values() if name != "dwtDct" else ():
+            arm(files[0])
+    times = np.array(
+        [[[arm(data) for arm in arms.values()] for data in files] for files in groups.values()]
     )
+    print("| |", " | ".join(groups), "| mean |")
+    for name, own in zip(arms, 1000 * times.mean(axis=1).T, strict=True):
+        print(f"| {name} |", " | ".join(f"{ms:.1f}" for ms in (*own, own.mean())), "|", flush=True)
+    return dict(zip(arms, times.mean(axis=(0, 1)), strict=True))
 
 
-def timed(work: Callable[[], object]) -> float:
-    start = time.process_time()
-    work()
-    return time.process_time() - start
+def within(mean: Mapping[str, float], *limits: tuple[str, str, float]) -> dict[str, bool]:
+    return {
+        f"{a} takes {mean[a] / mean[b]:.3f}× {b}; limit {x:.3g}×": mean[a] <= x * mean[b]
+        for a, b, x in limits
+    }
+
+
+def main(parts: Sequence[str]) -> int:
+    torch.set_num_threads(1)
+    cv2.setNumThreads(1)
+    pngs = [path.read_bytes() for path in sorted(SD21.glob("pairs/whole_*.png"))]
+    targets: dict[str, bool] = {}
+    for make_key in (
+        robust_key,
+        seeded_key,
+        timed,
+    ):  # the decoders compile when they are first reached
+        prcwm.detect_latent(make_key(0), prcwm.sample_latent(make_key(0)))
+    with version_0_1() as earlier:
+
+        def arms(geometry: str) -> dict[str, Arm]:
+            return {
+                "version 0.1": partial(earlier, geometry),
+                "paper key": ours(seeded_key, geometry=geometry),
+                "robust key": ours(robust_key, geometry=geometry),
+                "ten robust keys": ours(robust_key, 10, geometry=geometry),
+            }
+
+        usual = ("paper key", "version 0.1", 1), ("ten robust keys", "robust key", 2)
+        sized = {"robust key, --size": ours(robust_key, sizes=[(512, 512)]), "Pillow alone": pillow}
+        if "photos" in parts:
+            chosen = [photos()[i :: len(SIZES)][:PHOTOS_A_SIZE] for i in range(len(SIZES))]
+            groups = {
+                "{}×{}".format(*size): [
+                    saved(ImageOps.fit(Image.open(p).convert("RGB"), size)) for p in paths
+                ]
+                for size, paths in zip(SIZES, chosen, strict=True)
+            }
+            mean = race(arms("basic") | sized | {"dwtDct": dwt_dct}, groups)
+            faster = (
+                ("robust key", "version 0.1", 1 / 4),
+                ("robust key, --size", "version 0.1", 1 / 6),
+            )
+            targets |= {f"photos: {k}": v for k, v in within(mean, *usual, *faster).items()}
+        if "png" in parts:
+            files = [path.read_bytes() for path in sorted(SD21.glob("pairs/*.png"))]
+            mean = race(arms("basic") | sized, {"512 px PNG": files})
+            limits = *usual, ("robust key", "Pillow alone", 2.5)
+            targets |= {f"PNG: {k}": v for k, v in within(mean, *limits).items()}
+        if "wide" in parts:
+            mean = race(arms("wide"), {"512 px PNG, `wide`": pngs[:4]})
+            limits = *usual, ("robust key", "version 0.1", 1)
+            targets |= {f"wide: {k}": v for k, v in within(mean, *limits).items()}
+    return conclude(targets)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(sys.argv[1:] or ["photos", "png", "wide"]))

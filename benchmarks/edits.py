@@ -6,11 +6,10 @@ from collections.abc import Callable
 import numpy as np
 from PIL import Image, ImageEnhance, ImageFilter
 
-from benchmarks.code_trials import SD21, seeded_key
+from benchmarks.code_trials import DATA, seeded_key
 from prcwm.data.prompts import read_prompts
 from prcwm.watermark.watermarker import Watermarker
 
-DATA = SD21.parent
 KEY = seeded_key(4)
 BICUBIC = Image.Resampling.BICUBIC
 

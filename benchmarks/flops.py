@@ -8,6 +8,7 @@ Run as `python -m benchmarks.flops`. It takes about two minutes.
 import sys
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import Any, get_args
 
 import torch
@@ -19,7 +20,8 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.code_trials import SD21, conclude, seeded_key
 from benchmarks.sd21_architecture import random_sd21
-from prcwm.models.reader.network import ReaderNetwork
+from prcwm.models.reader.features import feature_count
+from prcwm.models.reader.network import ReaderNetwork, ScreenNetwork
 from prcwm.watermark.detector import Detector
 from prcwm.watermark.settings import Effort
 
@@ -32,12 +34,14 @@ def counted(work: Callable[[], object]) -> int:
 
 def prices() -> dict[type, int]:
     """The decoder runs only in decoder inversion, so its price includes the backward pass."""
-    reading = counted(lambda: ReaderNetwork()(torch.zeros(1, 3, 256, 256)))
+    reader, features = ReaderNetwork(), torch.zeros(1, feature_count(4), 64, 64)
+    reading, screening = (counted(partial(net, features)) for net in (reader, reader.screen) if net)
     with torch.device("meta"):
         model = random_sd21()
         vae, latent = model.vae.requires_grad_(False), torch.zeros(1, 4, 64, 64, requires_grad=True)
         return {
             ReaderNetwork: reading,
+            ScreenNetwork: screening,
             Encoder: counted(lambda: vae.encode(torch.zeros(1, 3, 512, 512))),
             Decoder: counted(lambda: vae.decode(1 * latent).sample.sum().backward()),
             UNet2DConditionModel: counted(lambda: model.unet(latent, 1, torch.zeros(1, 77, 1024))),

@@ -1,57 +1,116 @@
-"""Recall of `--effort fast --geometry wide` on the demo model, under random geometric edits.
+"""Messages read from real images in layouts, crops and rotations, each then saved as JPEG 85.
 
-Run as `python -m benchmarks.geometry`. It takes about ten minutes on one core.
+It takes the 512 px images of real/test/sd, robust 64-bit replay keys and `--effort fast`.
+Run as `python -m benchmarks.geometry [basic] [wide]`. They take about three and eight minutes on
+one core. `--split train` takes the training images that the reader did not see, to develop on.
 """
 
+import argparse
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
+import torch
 from numpy.random import Generator
 from PIL import Image, ImageOps
 
-from benchmarks.code_trials import conclude
-from benchmarks.edits import BICUBIC, KEY, marked_images
-from prcwm.watermark.detector import Detector
+from benchmarks.code_trials import conclude, robust_key
+from benchmarks.layouts import LAYOUTS
+from benchmarks.real_images import RealImage, photos, real_images, saved, share, verdict_on
+from jobs.train_sd21_reader import HELD_OUT
+from prcwm.data.images import decode_image
+from prcwm.data.pixels.uploads import decode_upload
 
-IMAGES = 50
-
-
-def cropped(image: Image.Image, rng: Generator, square: bool) -> Image.Image:
-    width, height = rng.integers(359, 500, 2).tolist()
-    height = width if square else height
-    left, top = int(rng.integers(513 - width)), int(rng.integers(513 - height))
-    return image.crop((left, top, left + width, top + height))
+BICUBIC, LANCZOS = Image.Resampling.BICUBIC, Image.Resampling.LANCZOS
+Edit = Callable[..., Image.Image]  # takes an image and `rng`
 
 
-def shifted(image: Image.Image, rng: Generator) -> Image.Image:
-    across, down = rng.integers(-64, 65, 2).tolist()
-    return image.transform(image.size, Image.Transform.AFFINE, (1, 0, across, 0, 1, down))
+def resized(image: Image.Image, rng: Generator) -> Image.Image:
+    """To a longer side of 400 to 1080 pixels."""
+    return ImageOps.contain(image, (int(rng.integers(400, 1081)),) * 2, LANCZOS)
 
 
-EDITS: dict[str, Callable[[Image.Image, Generator], Image.Image]] = {
-    "mirror": lambda image, _: ImageOps.mirror(image),
-    "resize": lambda image, rng: image.resize((int(rng.integers(256, 1025)),) * 2, BICUBIC),
-    "letterbox": lambda image, rng: ImageOps.pad(image, (int(rng.integers(560, 912)), 512)),
-    "quarter turn": lambda image, rng: image.rotate(90 * int(rng.integers(1, 4))),
-    "rotation": lambda image, rng: image.rotate(rng.uniform(0, 360), BICUBIC, rng.random() < 0.25),
-    "shift": shifted,
-    "crop": lambda image, rng: cropped(image, rng, square=False),
-    "crop, enlarged": lambda image, rng: cropped(image, rng, square=True).resize(image.size),
-    "crop, stretched": lambda image, rng: cropped(image, rng, square=False).resize(image.size),
-}
+def centred(across: int, down: int, image: Image.Image, rng: Generator) -> Image.Image:
+    unit = min(image.width / across, image.height / down)
+    left, top = round((image.width - across * unit) / 2), round((image.height - down * unit) / 2)
+    return resized(
+        image.crop((left, top, left + round(across * unit), top + round(down * unit))), rng
+    )
+
+
+def trimmed(image: Image.Image, rng: Generator) -> Image.Image:
+    cut = ImageOps.crop(image, tuple(rng.integers(0, 9, 4).tolist()))
+    return resized(cut, rng) if rng.random() < 0.5 else cut
+
+
+def cropped(kept: float, image: Image.Image, rng: Generator) -> Image.Image:
+    width, height = round(kept * image.width), round(kept * image.height)
+    left, top = rng.integers([image.width - width + 1, image.height - height + 1]).tolist()
+    return resized(image.crop((left, top, left + width, top + height)), rng)
+
+
+def rotated(image: Image.Image, rng: Generator) -> Image.Image:
+    return image.rotate(rng.uniform(0, 360), BICUBIC, expand=rng.random() < 0.5)
+
+
+def tilted(image: Image.Image, rng: Generator) -> Image.Image:
+    turned = image.rotate(rng.uniform(1, 7) * rng.choice([-1, 1]), BICUBIC)
+    return cropped(rng.uniform(0.7, 0.9), turned, rng)
+
+
+def edits(geometry: str) -> dict[str, tuple[Edit, float | None]]:
+    """Each with its target."""
+    if geometry == "wide":
+        return {
+            "crop to 70% of each side": (partial(cropped, 0.7), 0.9),
+            "crop to 50% of each side": (partial(cropped, 0.5), 0.7),
+            "any rotation": (rotated, 0.9),
+            "rotation of 1° to 7°, and a crop": (tilted, None),
+        }
+    others = [decode_image(path.read_bytes()) for path in photos()[::5]]
+    aspects = ((4, 5), (3, 2), (16, 9), (9, 16))
+    return {
+        **{name: (lambda im, rng, f=f: f(im, others, rng), 0.9) for name, f in LAYOUTS.items()},
+        **{f"centred crop to {a}:{b}": (partial(centred, a, b), 0.95) for a, b in aspects},
+        "up to 8 px trimmed a side": (trimmed, None),
+    }
+
+
+def hits(images: Sequence[RealImage], edit: Edit, geometry: str, draws: int) -> list[bool]:
+    found = []
+    for number, real in enumerate(list(images) * draws):
+        rng = np.random.default_rng(number)
+        key = real.replay_key(robust_key(number), message := rng.bytes(8))
+        upload = decode_upload(saved(edit(real.image, rng=rng)))
+        verdict = verdict_on(upload, key, "sd", geometry=geometry)
+        assert verdict.message in (None, message), "a wrong message"
+        found.append(verdict.message == message)
+    return found
 
 
 def main() -> int:
-    images, rng = marked_images(IMAGES), np.random.default_rng(0)
-    detector = Detector(KEY, "demo", "fast", "wide")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("geometries", nargs="*", default=["basic", "wide"])
+    parser.add_argument("--split", choices=("test", "train"), default="test")
+    args = parser.parse_args()
+    torch.set_num_threads(1)
+    unseen = [
+        r for r in real_images(args.split, "sd") if args.split == "test" or r.source in HELD_OUT
+    ]
+    images = [real for real in unseen if real.size == (512, 512)]
     targets = {}
-    for name, edit in EDITS.items():
-        verdicts = detector.detect([edit(image, rng) for image in images])
-        detected = sum(verdict.watermarked for verdict in verdicts)
-        exact = sum(verdict.message_text == str(n) for n, verdict in enumerate(verdicts))
-        print(f"{name:16} {detected} of {IMAGES} detected, {exact} with the message", flush=True)
-        targets[f"{name}: 90%"] = detected >= 0.9 * IMAGES
+    for geometry in args.geometries:
+        draws = 2 if geometry == "wide" else 3
+        rows = [(name, images, *rest) for name, rest in edits(geometry).items()]
+        if geometry == "wide":
+            others = [real for real in unseen if real not in images]
+            rows.append(("other sizes, resized, without --size", others, resized, None))
+        for name, chosen, edit, target in rows:
+            found = hits(chosen, edit, geometry, draws if chosen is images else 1)
+            print(f"| {name} | `{geometry}` | {len(found)} | {share(found)} |", flush=True)
+            if target:
+                targets[f"{name}: {target:.0%}"] = bool(np.mean(found) >= target)
     return conclude(targets)
 
 

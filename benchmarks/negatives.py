@@ -1,31 +1,36 @@
-"""No unmarked picture is flagged: 20 fresh keys under `basic`, and 2 under `wide`.
+"""No unmarked picture is flagged under fresh keys of both codes.
 
 Keys are scanned together, as users do, and the smallest p is then held against the rate with the
 keys' split undone, so that no key alone would have flagged anything either.
-Run as `python -m benchmarks.negatives [basic] [wide]`. They take about 2 and 25 minutes.
+Run as `python -m benchmarks.negatives [basic] [wide]`. Each takes about six minutes: `basic` tries
+every picture under ten keys, and `wide` every thirtieth under two.
 """
 
 import math
 import sys
 from collections.abc import Sequence
+from itertools import islice
 
-from benchmarks.code_trials import conclude
-from benchmarks.edits import DATA
-from prcwm.data.images import ImageSource, load_images
-from prcwm.prc.key import Key
-from prcwm.watermark.detector import Detector
+import torch
 
-KEYS = {"basic": 20, "wide": 2}
+from benchmarks.code_trials import DATA, conclude
+from prcwm import Detector, Key, RowError
+from prcwm.data.images import ImageSource, load_uploads
+
+KEYS = {"basic": {"robust": 9, "paper": 1}, "wide": {"robust": 1, "paper": 1}}
+EVERY = {"basic": 1, "wide": 30}
 
 
 def main(geometries: Sequence[str]) -> int:
+    torch.set_num_threads(1)
     targets = {}
     for geometry in geometries:
-        keys = [Key.generate() for _ in range(KEYS[geometry])]
+        keys = [Key.generate(code=code) for code, n in KEYS[geometry].items() for _ in range(n)]
         detector = Detector(keys, "sd2.1", "fast", geometry)
-        for folder in ("photos", "images", "sd21/pairs"):
-            images = (loaded.image for loaded in load_images(ImageSource(DATA / folder)))
-            scores = [detector.detect(image)[0].log10_p for image in images if image]
+        for folder in ("photos", "images", "real"):
+            loaded = load_uploads(islice(ImageSource(DATA / folder), 0, None, EVERY[geometry]))
+            uploads = (each.upload for each in loaded if not isinstance(each, RowError))
+            scores = [detector.detect(upload)[0].log10_p for upload in uploads]
             print(f"{geometry}, {folder}: {len(scores)} images, least log10 p {min(scores):.1f}")
             alone = min(scores) - math.log10(len(keys))
             targets[f"{geometry}: none of {folder}"] = alone > math.log10(detector.fpr)

@@ -10,8 +10,7 @@ import sys
 
 import torch
 
-from benchmarks.code_trials import conclude, seeded_key
-from benchmarks.detection_speed import timed
+from benchmarks.code_trials import conclude, seeded_key, timed
 from prcwm.prc.latents import sample_latent
 from prcwm.watermark.watermarker import Watermarker
 

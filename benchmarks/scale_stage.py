@@ -1,7 +1,6 @@
 """A stage that does nothing, in a module that workers can import."""
 
 from collections.abc import Iterable, Sequence
-from typing import ClassVar
 
 from prcwm.data.prompts import PromptRecord
 from prcwm.data.schemas import GENERATE_SCHEMA
@@ -9,7 +8,7 @@ from prcwm.engine.job import Row, Stage
 
 
 class Copy(Stage):
-    schema: ClassVar = GENERATE_SCHEMA
+    schema = GENERATE_SCHEMA
 
     def process(self, inputs: Sequence[PromptRecord]) -> Sequence[PromptRecord]:
         return inputs

@@ -1,52 +1,70 @@
-"""Train the shipped `sd2.1` reader from real images and their inverted latents.
+"""Train the shipped `sd2.1` reader on real images.
 
-    python -m jobs.train_sd21_reader PAIRS prcwm/models/weights/readers/sd2.1.safetensors
+    python -m jobs.train_sd21_reader DATA prcwm/models/weights/readers/sd2.1.safetensors
 
-PAIRS holds NAME.png with NAME.npy. Names are `whole_ID`, or `srcN…_cropP` for enlarged crops of
-picture N. Whole pictures are held out, never single crops. Because pictures are so few, the reader
-that is saved is then trained again on all of them, and records the first run's held-out ρ.
-With SD2.1's weights at hand, `prcwm calibrate` has no such limit on data.
+DATA has `real/`, with images and their true noise, and `sd21/pairs/`, with images and their
+inverted latents (docs/readers.md). Only the training split is read, and whole repositories of it
+are held out.
 """
 
 import argparse
+import csv
 import logging
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from prcwm.data.images import decode_image
 from prcwm.data.locations import Location
-from prcwm.models.reader.training import Pair, correlations, save_reader, train_reader
+from prcwm.models.reader.training import (
+    Pair,
+    correlations,
+    fit_confidence,
+    save_reader,
+    train_reader,
+)
 from prcwm.models.registry import resolve_model
+from prcwm.models.shapes import Layout
 
-HELD_OUT = ("whole_a0", "whole_b4", "whole_b8", "src7_")
-WHOLE_WEIGHT = 3  # images as the model made them count more than enlarged crops
+HELD_OUT = (
+    "Dalabad/stable-diffusion-prompt-templates",
+    "brycedrennan/imaginAIry",
+    "finegrain-ai/refiners",
+    "gordicaleksa/stable_diffusion_playground",
+)
+
+
+def real_pairs(data: Path, split: str, family: str) -> Iterator[Pair]:
+    with (data / "real" / "index.tsv").open(newline="") as index:
+        for row in csv.DictReader(index, delimiter="\t"):
+            if (row["split"], row["family"]) == (split, family):
+                path = data / "real" / row["file"]
+                noise = (np.load(path.with_suffix(".npz"))["q"] + np.float32(0.5)) / 4
+                yield Pair(decode_image(path.read_bytes()), noise, row["repo"])
+
+
+def inverted_pairs(data: Path) -> Iterator[Pair]:
+    for path in sorted((data / "sd21" / "pairs").glob("*.png")):
+        source = "SD2.1, as made" if path.name.startswith("whole") else "SD2.1, enlarged crops"
+        yield Pair(decode_image(path.read_bytes()), np.load(path.with_suffix(".npy")), source)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("pairs", type=Path)
+    parser.add_argument("data", type=Path)
     parser.add_argument("output")
-    parser.add_argument("--steps", type=int, default=3000)
+    parser.add_argument("--steps", type=int, default=8000)
     args = parser.parse_args()
-    logging.basicConfig(level=logging.INFO, format="%(message)s")
-    pairs = {
-        path.stem: Pair(decode_image(path.read_bytes()), np.load(path.with_suffix(".npy")))
-        for path in sorted(args.pairs.glob("*.png"))
-    }
-
-    def weighted(names: list[str]) -> list[Pair]:
-        return [pairs[n] for n in names for _ in range(WHOLE_WEIGHT if "whole" in n else 1)]
-
-    trial = train_reader(weighted([n for n in pairs if not n.startswith(HELD_OUT)]), args.steps)
-    checked = [n for n in pairs if n.startswith(HELD_OUT) and ("whole" in n or "crop90" in n)]
-    rhos = correlations(trial, [pairs[name] for name in checked])
-    for name, rho in zip(checked, rhos, strict=True):
-        print(f"held out, {name}: ρ = {rho:.3f}", flush=True)
-
-    network = train_reader(weighted(list(pairs)), args.steps)
-    layout, model = pairs[checked[0]].layout, resolve_model("sd2.1")
-    save_reader(Location.parse(args.output), network, model, layout, float(np.mean(rhos)))
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
+    pairs = [*real_pairs(args.data, "train", "sd"), *inverted_pairs(args.data)]
+    network = train_reader([pair for pair in pairs if pair.source not in HELD_OUT], args.steps)
+    held_out = [pair for pair in pairs if pair.source in HELD_OUT]
+    fit_confidence(network, held_out)
+    rhos = correlations(network, held_out)
+    print(f"ρ = {np.mean(rhos):.3f} on {len(rhos)} held-out images")
+    output, model = Location.parse(args.output), resolve_model("sd2.1")
+    save_reader(output, network, model, Layout(), float(np.mean(rhos)))
 
 
 if __name__ == "__main__":

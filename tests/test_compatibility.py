@@ -56,6 +56,7 @@ def test_scan_resumes_after_the_shipped_reader_is_retrained(unfinished, monkeypa
     monkeypatch.setattr(reader_file, "_shipped", lambda: [replace(retrained, shipped=True)])
     summary = prcwm.scan("images", "scan", KEY, model="demo", effort="fast", **RUN)
     assert (summary.shards_kept, summary.counts["decoded"]) == (1, 2)
+    assert len({pq.read_schema(part).names[-1] for part in Path("scan").glob("part-*")}) == 1
     assert main(["status", "scan"]) == 0
     now = f"prcwm {prcwm.__version__}, reader {retrained.fingerprint[:16]}"
     assert f"parts differ 1 by prcwm 0.1.0; 1 by {now}\n" in capsys.readouterr().out

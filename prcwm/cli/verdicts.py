@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+from prcwm.watermark.settings import DetectionSettings
+
 
 def verdict_words(row: Mapping[str, Any]) -> str:
     if row["status"] != "ok":
         return f"error: {row['error']}"
     if not row["watermarked"]:
-        return "no watermark found"
+        return "no watermark found" + (f" in frames {row['frames']}" if row["frames"] else "")
     parts = [f"WATERMARKED, p ≤ 1e{int(row['log10_p'])}", f"key {row['key_id']}"]
     if row["message_text"]:
         parts.append(f"message {row['message_text']!r}")
@@ -19,3 +21,22 @@ def verdict_words(row: Mapping[str, Any]) -> str:
     if row["transform"] != "none":
         parts.append(f"after {row['transform']}")
     return ", ".join(parts)
+
+
+def what_else_to_try(settings: DetectionSettings) -> str | None:
+    """For images without a verdict of watermarked. None if nothing is left."""
+    if settings.effort == "paper":
+        return "Another --effort also finds mirrored, resized and framed copies, and fainter marks."
+    advice = []
+    if settings.geometry == "off":
+        advice.append("--geometry basic also finds mirrored, framed and centre-cropped pictures")
+    elif settings.geometry == "basic" and settings.reader_file():
+        others = "" if settings.sizes else ", and unusual sizes"
+        advice.append(f"--geometry wide also finds other crops, rotations{others}")
+    if settings.sizes:
+        advice.append("only the sizes given as --size were tried")
+    if settings.effort == "fast":
+        advice.append("--effort standard also inverts the diffusion model, which it must load")
+    elif settings.effort == "standard":
+        advice.append("--effort thorough inverts it more exactly, at about 100 times the cost")
+    return f"To look harder: {'; '.join(advice)}." if advice else None

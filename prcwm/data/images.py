@@ -1,7 +1,7 @@
 """Image sources: descriptors for the driver, and the loading of them for a worker."""
 
 import hashlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import groupby, repeat
@@ -23,21 +23,24 @@ from prcwm.data.containers.zip import zip_refs
 from prcwm.data.listing import InputFile, as_text, list_files, suffix_of
 from prcwm.data.locations import LocationLike
 from prcwm.data.notes import Notes
-from prcwm.data.pixels.codec import IMAGE_FORMATS, decode_image, encode_image
+from prcwm.data.pixels.codec import IMAGE_FORMATS, Loaded, decode_image, encode_image
 from prcwm.data.pixels.colour import to_rgb
+from prcwm.data.pixels.uploads import Upload, decode_upload
 from prcwm.data.source import Source
 from prcwm.data.tables.rows import TABLE_SUFFIXES
-from prcwm.errors import ImageError
+from prcwm.errors import ImageError, RowError
 
 __all__ = [
     "IMAGE_FORMATS",
     "ImageRef",
     "ImageSource",
     "LoadedImage",
+    "LoadedUpload",
     "decode_image",
     "encode_image",
     "fetch_images",
     "load_images",
+    "load_uploads",
     "to_rgb",
 ]
 
@@ -113,18 +116,36 @@ class LoadedImage:
     error: str | None = None  # "cause: detail"
 
 
+@dataclass(frozen=True, slots=True)
+class LoadedUpload:
+    upload: Upload
+    sha256: str  # of the file's bytes
+
+
 def load_images(refs: Iterable[ImageRef]) -> Iterator[LoadedImage]:
     """Fetch and decode, in order. A bad file gives an error, and a storage outage raises."""
+    return (LoadedImage(*loaded) for loaded in _load(refs, decode_image))
+
+
+def load_uploads(refs: Iterable[ImageRef]) -> Iterator[LoadedUpload | RowError]:
+    """As `load_images`, for a scan."""
+    for _, upload, sha256, error in _load(refs, decode_upload):
+        yield LoadedUpload(upload, sha256) if upload and sha256 else RowError(error)
+
+
+def _load(
+    refs: Iterable[ImageRef], decode: Callable[[bytes], Loaded]
+) -> Iterator[tuple[ImageRef, Loaded | None, str | None, str | None]]:
     for ref, data in fetch_images(refs):
         if isinstance(data, ImageError):
-            yield LoadedImage(ref, None, None, as_text(str(data)))
+            yield ref, None, None, as_text(str(data))
             continue
-        sha256 = hashlib.sha256(data).hexdigest()
+        sha256, loaded, error = hashlib.sha256(data).hexdigest(), None, None
         try:
-            loaded = LoadedImage(ref, decode_image(data), sha256)
-        except ImageError as error:
-            loaded = LoadedImage(ref, None, sha256, as_text(str(error)))
-        yield loaded
+            loaded = decode(data)
+        except ImageError as failure:
+            error = as_text(str(failure))
+        yield ref, loaded, sha256, error
 
 
 def fetch_images(refs: Iterable[ImageRef]) -> Iterator[tuple[ImageRef, Fetched]]:

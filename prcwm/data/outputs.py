@@ -50,10 +50,12 @@ class Output:
         return Output(location, job, parts)
 
     def rows(self, columns: list[str]) -> Iterator[dict[str, Any]]:
-        """Every row, streamed."""
+        """Every row, streamed. A column that an earlier version did not write is null."""
         for part in self.parts:
             with open_part(part) as parquet:
-                yield from cells(parquet, columns, 16 if "image" in columns else 4096)
+                stored = [name for name in columns if name in parquet.schema_arrow.names]
+                for row in cells(parquet, stored, 16 if "image" in columns else 4096):
+                    yield dict.fromkeys(columns) | row
 
 
 @contextmanager

@@ -49,9 +49,17 @@ SCAN_SCHEMA = pa.schema(
         ("stage", pa.string()),
         ("transform", pa.string()),
         *_PICTURE,
+        ("frames", pa.string()),  # which were read, in a file of several
     ],
     metadata=_marker("scan"),
 )
+_ADDED_AFTER_0_1 = ("frames",)
+
+
+def schema_as_of(version: str, schema: pa.Schema) -> pa.Schema:
+    """The columns of an output that prcwm `version` began, which all its parts must share."""
+    kept = [field for field in schema if version != "0.1.0" or field.name not in _ADDED_AFTER_0_1]
+    return pa.schema(kept, schema.metadata)
 
 
 def job_of(schema: pa.Schema, name: str) -> str | None:

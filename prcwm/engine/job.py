@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Protocol
+from typing import Any, Protocol
 
 import pyarrow as pa
 
@@ -37,7 +37,7 @@ class Stage(ABC):
     the job. Anything else counts as a crash of the worker.
     """
 
-    schema: ClassVar[pa.Schema]  # has `id`, `status` and `error`
+    schema: pa.Schema  # has `id`, `status` and `error`
 
     def load(self) -> None:  # noqa: B027
         """Load the model, once a worker."""

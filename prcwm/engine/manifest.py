@@ -17,6 +17,7 @@ from typing_extensions import TypedDict
 from prcwm.data.locations import Location
 from prcwm.engine.plan import Plan
 from prcwm.errors import InputError
+from prcwm.version import __version__
 
 NAME = "_job.json"
 VERSION = 1
@@ -40,6 +41,7 @@ class Manifest:
     landmarks: Annotated[list[Landmark], Field(min_length=1)]  # the last covers all the input
     nonce: str  # makes this job's randomness its own, and a retry's the same
     created: str
+    prcwm: str = "0.1.0"  # the version that began the job; that one did not say
 
     @classmethod
     def new(cls, job: str, settings: Mapping[str, Any], source: str, plan: Plan) -> Self:
@@ -57,6 +59,7 @@ class Manifest:
             ],
             nonce=secrets.token_hex(16),
             created=datetime.now(UTC).isoformat(timespec="seconds"),
+            prcwm=__version__,
         )
 
     @classmethod

@@ -26,6 +26,7 @@ class Shape:
         """Keeps a worker's libraries to its own share."""
         names = ("OMP", "MKL", "OPENBLAS", "NUMBA")
         threads = {f"{name}_NUM_THREADS": str(max(1, int(self.cpus))) for name in names}
+        threads["OPENCV_FOR_THREADS_NUM"] = threads["OMP_NUM_THREADS"]
         return threads if self.gpus else {**threads, "CUDA_VISIBLE_DEVICES": ""}
 
     def _fit(self, node: Node) -> int:

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import cycle, islice
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
@@ -127,7 +127,7 @@ def _tasks(experiment: Experiment) -> list[Task]:
 class SampleStage(Stage):
     experiment: Experiment
     nonce: str
-    schema: ClassVar = job_schema(
+    schema = job_schema(
         "evaluate-samples",
         [
             ("scheme", pa.string()),  # null for the plain image
@@ -171,7 +171,7 @@ class SampleStage(Stage):
 class TrainingStage(Stage):
     experiment: Experiment
     samples: Location
-    schema: ClassVar = job_schema(
+    schema = job_schema(
         "evaluate-classifiers",
         [
             *((name, pa.string()) for name in ("scheme", "against")),

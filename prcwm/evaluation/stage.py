@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import ClassVar
 
 from prcwm.data.locations import Location
 from prcwm.data.prompts import PromptRecord
@@ -22,7 +21,7 @@ class EvaluateStage(Stage):
     output: Location
     nonce: str
     variety_ids: frozenset[str]
-    schema: ClassVar = EVALUATE_SCHEMA
+    schema = EVALUATE_SCHEMA
 
     def load(self) -> None:
         from prcwm.evaluation.measures.networks import load_quality

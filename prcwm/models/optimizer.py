@@ -16,7 +16,7 @@ MAX_PRECONDITIONED_AXIS = 256
 class Soap(torch.optim.Optimizer):
     def __init__(
         self,
-        parameters: Iterable[Tensor],
+        parameters: Iterable[Tensor] | Iterable[dict[str, Any]],
         lr: float,
         weight_decay: float = 0.0,
         betas: tuple[float, float] = (0.95, 0.99),

@@ -97,7 +97,7 @@ def calibrate(
 
 
 def _train(model: ModelRef, steps: int, output: Location) -> None:
-    from prcwm.models.reader.training import correlations, save_reader, train_reader
+    from prcwm.models.reader.training import correlations, fit_confidence, save_reader, train_reader
 
     pairs = list(_stored_pairs(output))
     if len(pairs) < 2:
@@ -106,6 +106,7 @@ def _train(model: ModelRef, steps: int, output: Location) -> None:
     del pairs[::_HOLD_OUT_EVERY]
     _log.info("training a reader on %d images, with %d held out", len(pairs), len(held_out))
     network = train_reader(pairs, steps)
+    fit_confidence(network, held_out)
     rho = float(np.mean(correlations(network, held_out)))
     save_reader(output / NAME_IN_OUTPUT, network, model, pairs[0].layout, rho)
 

@@ -4,7 +4,6 @@ import hashlib
 import json
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 import pyarrow as pa
@@ -34,7 +33,7 @@ class CalibrateStage(Stage):
     settings: GenerationSettings
     batch_size: int
     nonce: str
-    schema: ClassVar = CALIBRATE_SCHEMA
+    schema = CALIBRATE_SCHEMA
 
     def load(self) -> None:
         from prcwm.watermark.watermarker import Watermarker

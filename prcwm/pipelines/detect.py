@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from prcwm.data.images import ImageRef, ImageSource, load_images
+from prcwm.data.images import ImageRef, ImageSource, load_uploads
 from prcwm.data.locations import Location, LocationLike
 from prcwm.data.schemas import SCAN_SCHEMA
 from prcwm.engine.job import Row
@@ -24,12 +24,12 @@ def detect_files(
     from prcwm.watermark.detector import Detector  # after the checks, since torch is slow to load
 
     detector = Detector(loaded_keys, settings=settings)
-    for (name, ref), loaded in zip(named, load_images(ref for _, ref in named), strict=True):
+    for (name, ref), loaded in zip(named, load_uploads(ref for _, ref in named), strict=True):
         row = dict.fromkeys(SCAN_SCHEMA.names) | {"id": name, "source": ref.source}
         try:
-            if loaded.image is None:
-                raise RowError(loaded.error)
-            (verdict,) = detector.detect([loaded.image])
+            if isinstance(loaded, RowError):
+                raise loaded
+            (verdict,) = detector.detect([loaded.upload])
         except RowError as error:
             yield row | {"status": "error", "error": str(error)}
         else:

@@ -4,7 +4,7 @@ import hashlib
 import secrets
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 
 from PIL import Image
 
@@ -26,7 +26,7 @@ class GenerateStage(BatchStage):
     and `options` are the fields of `GenerationSettings`, or a whole one as `settings`.
     """
 
-    schema: ClassVar = GENERATE_SCHEMA
+    schema = GENERATE_SCHEMA
 
     def __init__(
         self,

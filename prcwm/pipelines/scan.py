@@ -5,7 +5,9 @@ from typing import Any
 
 from prcwm.data.images import ImageSource
 from prcwm.data.locations import Location, LocationLike
+from prcwm.data.schemas import schema_as_of
 from prcwm.engine.job import Job, Needs
+from prcwm.engine.manifest import Manifest
 from prcwm.engine.options import RunOptions
 from prcwm.engine.run import run_job
 from prcwm.engine.status import Summary
@@ -60,12 +62,17 @@ def scan(
     )
     settings = settings.replace(fpr=settings.fpr or min(key.fpr for key in loaded_keys)).pinned()
     check_before_scan(settings, loaded_keys)
-    stage = ScanStage(loaded_keys, settings=settings)
+
+    def stage_for(manifest: Manifest) -> ScanStage:
+        stage = ScanStage(loaded_keys, settings=settings)
+        stage.schema = schema_as_of(manifest.prcwm, stage.schema)
+        return stage
+
     record = settings.record() | {
         "key_ids": [key.id for key in loaded_keys],
         "image_column": image_column,
         "limit": limit,
     }
     needs, location = _NEEDS.get(settings.effort, _DECODER_INVERSION_NEEDS), Location.parse(output)
-    job = Job("scan", source, location, lambda _: stage, record, needs, upgrade=settings.upgraded)
+    job = Job("scan", source, location, stage_for, record, needs, upgrade=settings.upgraded)
     return run_job(job, run_options)

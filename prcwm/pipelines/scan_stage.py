@@ -2,15 +2,16 @@
 
 import io
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from itertools import groupby
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from PIL import Image
 
-from prcwm.data.images import ImageRef, LoadedImage, load_images
+from prcwm.data.images import ImageRef, LoadedUpload, load_uploads
 from prcwm.data.locations import Location
+from prcwm.data.pixels.uploads import as_upload
 from prcwm.data.schemas import SCAN_SCHEMA
 from prcwm.engine.job import Row
 from prcwm.engine.threads import ordered_map
@@ -22,7 +23,6 @@ from prcwm.prc.verdict import Verdict
 from prcwm.watermark.settings import DETECTION_BATCH, DetectionSettings, ModelLike
 
 _PARALLEL_DOWNLOADS = 8
-_VERDICT = ("watermarked", "log10_p", "key_id", "message", "message_text", "stage", "transform")
 
 
 class ScanStage(BatchStage):
@@ -31,7 +31,7 @@ class ScanStage(BatchStage):
     `model` and `options` are the fields of `DetectionSettings`, or a whole one as `settings`.
     """
 
-    schema: ClassVar = SCAN_SCHEMA
+    schema = SCAN_SCHEMA
 
     def __init__(
         self,
@@ -50,18 +50,17 @@ class ScanStage(BatchStage):
         self._detector = Detector(self.keys, settings=self.settings)
         self._detector.load()
 
-    def read(self, items: Sequence[ImageRef]) -> Iterator[LoadedImage | RowError]:
+    def read(self, items: Sequence[ImageRef]) -> Iterator[LoadedUpload | RowError]:
         for apart, run in groupby(items, key=_is_own_object):
             refs = list(run)
             # One small object at a time would leave the worker waiting on round trips.
-            images = ordered_map(_load, refs, _PARALLEL_DOWNLOADS) if apart else load_images(refs)
-            for loaded in images:
-                yield RowError(loaded.error) if loaded.error else loaded
+            yield from (
+                ordered_map(_load, refs, _PARALLEL_DOWNLOADS) if apart else load_uploads(refs)
+            )
 
-    def process(self, inputs: Sequence[LoadedImage]) -> list[Row]:
-        images = [loaded.image for loaded in inputs if loaded.image]
-        verdicts = zip(inputs, self._detector.detect(images), strict=True)
-        return [verdict_fields(loaded, verdict) for loaded, verdict in verdicts]
+    def process(self, inputs: Sequence[LoadedUpload]) -> list[Row]:
+        verdicts = self._detector.detect([loaded.upload for loaded in inputs])
+        return [verdict_fields(*pair) for pair in zip(inputs, verdicts, strict=True)]
 
     def rows(self, item: ImageRef, result: Row) -> Iterable[Row]:
         return [{"source": item.source, **result}]
@@ -76,9 +75,9 @@ class ScanStage(BatchStage):
     def made_with(self) -> dict[str, str]:
         return reader_note(self._detector.reader_file)
 
-    def harmless_input(self) -> LoadedImage:
+    def harmless_input(self) -> LoadedUpload:
         noise = np.random.default_rng(0).integers(0, 256, (512, 512, 3), dtype=np.uint8)
-        return _load(_InlineImage.holding("", "", noise))
+        return LoadedUpload(as_upload(Image.fromarray(noise)), "")
 
     def item_of(self, row: Row) -> ImageRef:
         path = str(row.get("path") or "")
@@ -90,11 +89,10 @@ class ScanStage(BatchStage):
         return ImageRef(id=identifier, source=path, location=Location.parse(path), size=0)
 
 
-def verdict_fields(loaded: LoadedImage, verdict: Verdict) -> Row:
+def verdict_fields(loaded: LoadedUpload, verdict: Verdict) -> Row:
     """The columns of a good row, besides `id`, `status` and `source`."""
-    assert loaded.image
-    width, height = loaded.image.size
-    found = {name: getattr(verdict, name) for name in _VERDICT}
+    width, height = loaded.upload.size
+    found = asdict(verdict) | {"message_text": verdict.message_text}
     return {**found, "width": width, "height": height, "sha256": loaded.sha256}
 
 
@@ -121,5 +119,5 @@ def _is_own_object(ref: ImageRef) -> bool:
     return type(ref) is ImageRef and not ref.location.is_local
 
 
-def _load(ref: ImageRef) -> LoadedImage:
-    return next(load_images([ref]))
+def _load(ref: ImageRef) -> LoadedUpload | RowError:
+    return next(load_uploads([ref]))

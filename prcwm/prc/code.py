@@ -45,6 +45,7 @@ class PoseSamples:
     values: NDArray[np.int8]  # soft signs times LEVELS
     runs: NDArray[np.int64]  # (n, 3)
     power: NDArray[np.float32]  # (K,): each pose's mean squared value, erasures included
+    is_faint: bool = False  # most of the latent is erased, so a mark takes more work to see
 
 
 class Code(ABC):
@@ -87,6 +88,11 @@ class Code(ABC):
     def promising(self) -> float:
         """The `screen` above which decoding is worth its cost."""
 
+    @property
+    @abstractmethod
+    def promising_if_rough(self) -> float:
+        """The `screen` of a rough reading above which a full one is worth its cost."""
+
     @abstractmethod
     def score_poses(self, samples: PoseSamples) -> NDArray[np.float32]:
         """(K,): a z-score for each pose. It only steers a search."""
@@ -112,6 +118,9 @@ class CodeParameters(ABC):
 
     name: ClassVar[str]  # for `--code`
     version: ClassVar[int]  # of the key file
+    # Whether the code shows in a quarter of a picture and two pixels off, and expands at once.
+    # A search for it can then be coarser, and go further.
+    is_forgiving: ClassVar[bool] = False
 
     message_bits: int
     fpr: float = USUAL_FPR

@@ -6,7 +6,7 @@ from typing import Any
 from prcwm.data.locations import LocationLike
 from prcwm.errors import InputError
 from prcwm.prc.code import USUAL_LENGTH, Code, checked_integer
-from prcwm.prc.keyfile import CODES, KeyMaterial, read_key, write_key
+from prcwm.prc.keyfile import KeyMaterial, parameters_of, read_key, write_key
 from prcwm.prc.paper.code import PaperCode
 from prcwm.prc.paper.keygen import SPARSITIES, PaperParameters
 from prcwm.prc.paper.stored import code_from_bytes
@@ -59,11 +59,8 @@ class Key:
         Raises:
             InputError: A parameter is out of range or does not fit. The message says what would.
         """
-        kinds = {kind.name: kind for kind in CODES.values()}
-        if code not in kinds:
-            raise InputError(f"--code is one of {', '.join(kinds)}, not {code!r}.")
         given = {"message_bits": message_bits, "fpr": fpr, "sparsity": sparsity}
-        parameters = kinds[code].checked(**{k: v for k, v in given.items() if v is not None})
+        parameters = parameters_of(code, **{k: v for k, v in given.items() if v is not None})
         if sparsity is not None:
             checked_integer("the sparsity", sparsity, SPARSITIES)
         if not parameters.fits(latent_size):

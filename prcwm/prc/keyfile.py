@@ -34,6 +34,14 @@ class KeyMaterial:
         return xof(8, self.secret, "id", *self.parameters.id_fields(), self.matrices).hex()
 
 
+def parameters_of(code: str, **given: Any) -> CodeParameters:
+    """Those of the code of this name, checked."""
+    kinds = {kind.name: kind for kind in CODES.values()}
+    if code not in kinds:
+        raise InputError(f"--code is one of {', '.join(kinds)}, not {code!r}.")
+    return kinds[code].checked(**given)
+
+
 def write_key(location: LocationLike, material: KeyMaterial) -> None:
     target = Location.parse(location)
     fields = {"format": FORMAT, "version": material.parameters.version, "id": material.id}

@@ -20,6 +20,7 @@ class Verdict:
         key_id: The key that matched, if watermarked.
         stage: For an image, the estimator that settled it, or else the last that ran.
         transform: For a watermarked image, what had been done to it.
+        frames: For a file of several frames or pages, which were sampled: `1, 4, 7, 10 of 10`.
     """
 
     watermarked: bool
@@ -28,6 +29,7 @@ class Verdict:
     key_id: str | None = None
     stage: str | None = None
     transform: str | None = None
+    frames: str | None = None
 
     @property
     def message_text(self) -> str | None:

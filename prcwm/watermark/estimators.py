@@ -6,34 +6,35 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
 
 from prcwm.models.diffusion import DiffusionModel
-from prcwm.models.reader.network import PIXELS_PER_CELL
+from prcwm.models.reader.features import Floats
 from prcwm.models.reader.reading import Reader
 from prcwm.prc.detect import Finding, detect_latent, detect_soft
 from prcwm.prc.key import Key
 from prcwm.prc.verdict import Verdict
+from prcwm.watermark.geometry.readings import read_view
 from prcwm.watermark.geometry.view import View
 from prcwm.watermark.settings import Effort
 
 
 class Estimator(ABC):
-    """Its methods take views of one frame, and give (N, C, h, w) on the CPU."""
+    """Its methods take views of one canvas, and give (N, C, h, w)."""
 
     name: str  # what a verdict's `stage` says
 
     @abstractmethod
-    def latents(self, views: Sequence[View]) -> Tensor:
+    def latents(self, views: Sequence[View]) -> Floats:
         """The estimate itself."""
 
     @abstractmethod
-    def observe(self, views: Sequence[View]) -> Tensor:
+    def observe(self, views: Sequence[View]) -> Floats:
         """What `test` takes, with 0 where a view shows nothing."""
 
     @abstractmethod
-    def test(self, keys: Sequence[Key], observed: Tensor, fpr: float, share: float) -> Finding:
+    def test(self, keys: Sequence[Key], observed: Floats, fpr: float, share: float) -> Finding:
         """The verdict on one view."""
 
 
@@ -42,18 +43,16 @@ class Reading(Estimator):
     reader: Reader
     name: str = "reader"
 
-    def latents(self, views: Sequence[View]) -> Tensor:
-        return self.reader.latents(self._pixels(views))
+    def latents(self, views: Sequence[View]) -> Floats:
+        cell, detail = self.reader.layout.cell, self.reader.pixels_per_cell
+        features = [self.reader.features(view.render(cell, detail)) for view in views]
+        return self.reader.latents(torch.cat(features))
 
-    def observe(self, views: Sequence[View]) -> Tensor:
-        return _erased(self.reader.soft_signs(self._pixels(views)), views, self.reader.layout.cell)
+    def observe(self, views: Sequence[View]) -> Floats:
+        return np.stack([read_view(self.reader, view) for view in views])
 
-    def test(self, keys: Sequence[Key], observed: Tensor, fpr: float, share: float) -> Finding:
-        return detect_soft(keys, observed.numpy(), fpr, share=share)
-
-    def _pixels(self, views: Sequence[View]) -> Tensor:
-        cell = self.reader.layout.cell
-        return torch.stack([view.render(cell, PIXELS_PER_CELL) for view in views])
+    def test(self, keys: Sequence[Key], observed: Floats, fpr: float, share: float) -> Finding:
+        return detect_soft(keys, observed, fpr, share=share)
 
 
 @dataclass(frozen=True)
@@ -63,16 +62,17 @@ class Inversion(Estimator):
     method: str  # of the model
     rule: Callable[..., Verdict] = detect_latent
 
-    def latents(self, views: Sequence[View]) -> Tensor:
-        model = self.model()
-        pixels = torch.stack([view.render(model.layout.cell, model.layout.cell) for view in views])
-        return getattr(model, self.method)(pixels).cpu()
+    def latents(self, views: Sequence[View]) -> Floats:
+        model, cell = self.model(), self.model().layout.cell
+        pixels = torch.from_numpy(np.stack([view.render(cell, cell) for view in views]))
+        return getattr(model, self.method)(pixels.permute(0, 3, 1, 2).float()).cpu().numpy()
 
-    def observe(self, views: Sequence[View]) -> Tensor:
-        return _erased(self.latents(views), views, self.model().layout.cell)
+    def observe(self, views: Sequence[View]) -> Floats:
+        shown = np.stack([view.coverage(self.model().layout.cell) for view in views])
+        return self.latents(views) * shown[:, None]
 
-    def test(self, keys: Sequence[Key], observed: Tensor, fpr: float, share: float) -> Finding:
-        return Finding(self.rule(keys, observed.numpy(), fpr, share=share), -math.inf)
+    def test(self, keys: Sequence[Key], observed: Floats, fpr: float, share: float) -> Finding:
+        return Finding(self.rule(keys, observed, fpr, share=share), -math.inf)
 
 
 def inversions_of(effort: Effort, model: Callable[[], DiffusionModel]) -> list[Inversion]:
@@ -84,10 +84,6 @@ def inversions_of(effort: Effort, model: Callable[[], DiffusionModel]) -> list[I
         "thorough": [quick, Inversion("full-inversion", model, "invert_fully")],
         "paper": [Inversion("paper", model, "invert_as_paper", _paper_verdict)],
     }[effort]
-
-
-def _erased(values: Tensor, views: Sequence[View], cell: int) -> Tensor:
-    return torch.stack([one * view.coverage(cell) for one, view in zip(values, views, strict=True)])
 
 
 def _paper_verdict(*arguments: Any, **keywords: Any) -> Verdict:

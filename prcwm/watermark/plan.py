@@ -5,18 +5,20 @@ consulted (docs/proof.md). Which of the steps then get computed is free. Shares 
 here and nowhere else.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
-from PIL import Image
-
+from prcwm.data.pixels.uploads import Upload
 from prcwm.watermark.estimators import Estimator
-from prcwm.watermark.geometry.families import Context, ViewFamily
-from prcwm.watermark.geometry.listed import StandingView, WholePictures
-from prcwm.watermark.geometry.search import SearchedPoses
+from prcwm.watermark.geometry import listed
+from prcwm.watermark.geometry.dense import DenseReadings
+from prcwm.watermark.geometry.families import Context, ListedFamily, ViewFamily
+from prcwm.watermark.geometry.raster import Raster
+from prcwm.watermark.geometry.search import NearbyPoses, OtherSizes, SearchedPoses
 from prcwm.watermark.geometry.view import View
 from prcwm.watermark.settings import Geometry
 
+_REGIONS_WITHOUT_READER = 8  # views
 SMALLEST_SIDE = 32  # below this, no edit leaves enough of a mark
 
 
@@ -27,33 +29,65 @@ class Step:
     share: float  # of the verdict's e-value
 
 
-@dataclass(frozen=True)
 class Plan:
-    """The estimators have equal shares, and so have an image's families of views."""
+    """The steps for one image. Its estimators have equal shares, and so have its families.
 
-    estimators: Sequence[Estimator]  # cheapest first
-    geometry: Geometry
-    context: Context
+    The families depend on the image and the settings, and never on a secret.
+    """
 
-    def families(self, image: Image.Image) -> list[ViewFamily]:
-        """Cheapest first. They depend on the image and the settings, and never on a secret."""
-        if min(image.size) < SMALLEST_SIDE:
-            return []
-        if self.geometry == "off":
-            return [StandingView(image, self.context)]
-        if self.geometry == "basic":
-            return [WholePictures(image, self.context, turns=False)]
-        return [WholePictures(image, self.context, turns=True), SearchedPoses(image, self.context)]
+    def __init__(
+        self, upload: Upload, estimators: Sequence[Estimator], geometry: Geometry, context: Context
+    ) -> None:
+        self.estimators = estimators
+        self.frames = upload.frames[: 1 if geometry == "off" else None]
+        rasters = [Raster(frame) for frame in self.frames if min(frame.size) >= SMALLEST_SIDE]
+        self.families = _families(rasters, geometry, context)
 
-    def first_steps(self, image: Image.Image) -> Iterator[Step]:
-        """The first estimator's steps, lazily: a caller that has its answer stops asking."""
-        families = self.families(image)
-        for family in families:
+    def steps(self, estimator: Estimator) -> Iterator[Step]:
+        """Those that the families propose, lazily: a caller that has its answer stops asking."""
+        for family in self.families:
             for view in family.proposals():
-                if share := family.prior(view) / len(families) / len(self.estimators):
-                    yield Step(self.estimators[0], view, share)
+                if step := self._step(estimator, family, view):
+                    yield step
 
-    @staticmethod
-    def again(steps: Iterable[Step], estimator: Estimator) -> list[Step]:
-        """The same views under another of the plan's estimators."""
-        return [replace(step, estimator=estimator) for step in steps]
+    def plain_steps(self, estimator: Estimator) -> list[Step]:
+        """The first frame, whole, at its own size and at its likeliest; then the same mirrored."""
+        first = self.families[0]
+        assert isinstance(first, ListedFamily)
+        whole = [view for view in first.views if view.is_whole_image]
+        own = [view for view in whole if view.pose.canvas == view.raster.size]
+        likeliest = [view for view in whole if view.pose.canvas == whole[0].pose.canvas]
+        views = [view for view in dict.fromkeys(own + likeliest) if view.raster is whole[0].raster]
+        views.sort(key=lambda view: view.pose.mirrored)
+        return [step for view in views if (step := self._step(estimator, first, view))]
+
+    def _step(self, estimator: Estimator, family: ViewFamily, view: View) -> Step | None:
+        share = family.prior(view) / len(self.families) / len(self.estimators)
+        return Step(estimator, view, share) if share else None
+
+
+def _families(rasters: Sequence[Raster], geometry: Geometry, context: Context) -> list[ViewFamily]:
+    """Cheapest and likeliest first. An empty one would only dilute the others."""
+    is_wide = geometry == "wide"
+    if geometry == "off":
+        groups = [[listed.standing_view(raster, context) for raster in rasters]]
+    else:
+        groups = [
+            [view for raster in rasters for view in listed.whole_views(raster, context, is_wide)],
+            [view for raster in rasters for view in listed.region_views(raster, context, is_wide)],
+            [view for raster in rasters for view in listed.cropped_views(raster, context)],
+        ]
+        if context.reader is None:  # nothing screens the views, and each costs an inversion
+            usual = context.sizes or (context.layout.native,)
+            groups[1] = groups[1][:_REGIONS_WITHOUT_READER]
+            groups[2] = [view for view in groups[2] if view.pose.canvas in usual][:2]
+    lists = [family for views in groups if (family := ListedFamily(views, context)).views]
+    if geometry == "off" or context.reader is None or not lists:
+        return [*lists]
+    families: list[ViewFamily] = [*lists, NearbyPoses(lists, context)]
+    if is_wide:
+        readings = DenseReadings(context.reader, rasters[0])
+        families.append(SearchedPoses(rasters[0], context, readings))
+        if not context.sizes and (sizes := OtherSizes(rasters[0], context, readings)).views:
+            families.append(sizes)
+    return families

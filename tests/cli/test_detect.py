@@ -65,3 +65,14 @@ def test_help_imports_nothing_heavy():
     loaded = modules_after("--help")
     assert "argparse" in loaded
     assert not loaded & {"torch", "ray", "numpy"}
+
+
+def test_advice_is_given_once_and_works_when_followed(tmp_path, capsys):
+    for name in "ab":
+        Image.open(MARKED).rotate(180).save(tmp_path / f"{name}.png")
+    assert main(["detect", str(tmp_path), *FAST]) == 0
+    out, err = capsys.readouterr()
+    assert (out.count("no watermark found"), err.count("--geometry wide also finds")) == (2, 1)
+    assert main(["detect", str(tmp_path), *FAST, "--geometry", "wide"]) == 0
+    out, err = capsys.readouterr()
+    assert (out.count("WATERMARKED"), err) == (2, "")

@@ -27,6 +27,13 @@ def test_new_and_show_print_the_parameters_and_never_the_secret(key_command, tmp
     assert json.loads(as_json[1]) == {"id": stored["id"], "code": "paper", **parameters}
 
 
+def test_new_makes_a_robust_key_of_format_2(key_command, tmp_path):
+    status, out, _ = key_command("new", tmp_path / "a.key", "--code", "robust")
+    stored = json.loads((tmp_path / "a.key").read_text())
+    assert (status, stored["version"], stored["message_bits"]) == (0, 2, 64)
+    assert "robust" in out and "sparsity" not in out
+
+
 def test_new_never_overwrites(key_command, tmp_path):
     key_command("new", tmp_path / "a.key")
     before = (tmp_path / "a.key").read_bytes()

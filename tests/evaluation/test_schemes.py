@@ -39,6 +39,12 @@ def test_the_paper_detector_reads_the_same_images_and_says_how(shared):
     assert "no decoder inversion" in papers.setting
 
 
+def test_the_robust_code_is_a_scheme_too(shared):
+    scheme = parse_scheme("prc:code=robust:bits=64:effort=fast").build(shared, SECRET)
+    assert scheme.detect(scheme.embed(PROMPTS, SEEDS))[0].decoded
+    assert scheme.setting.startswith("64 bits, robust code")
+
+
 def test_the_papers_decode_gives_the_message(shared):
     """It needs a better image and inversion than the other tests' four steps."""
     generation = shared.experiment.generation.replace(steps=10)

@@ -6,9 +6,13 @@ import pyarrow as pa
 import pytest
 from PIL import Image
 
+from prcwm.cli.verdicts import verdict_words
+from prcwm.data.messages import message_text
 from prcwm.errors import InputError
 from prcwm.pipelines.generate import GenerateStage
+from prcwm.pipelines.scan import ScanStage
 from prcwm.prc.key import Key
+from prcwm.prc.latents import image_id
 from tests.support.marked import KEY
 
 SHORT_KEY = Key.generate(message_bits=64)
@@ -68,3 +72,31 @@ def test_every_batch_format_of_ray_data_gives_the_same(usual):
     assert usual(pa.table(batch)) == usual(pd.DataFrame(batch)) == usual(batch)
     with pytest.raises(InputError, match="these have text"):
         usual({"text": ["sea"]})
+
+
+def test_a_robust_key_gives_each_image_an_id_unless_it_has_a_message():
+    key = Key.generate(code="robust")
+    batch = {"id": "abc", "prompt": ["sea"] * 3, "message": [None, None, "own"]}
+    first, second, own = stage(key, steps=8)(batch).to_pylist()
+    assert own["message"] == b"own\0\0\0\0\0"
+    assert stage(key)(batch)["message"].to_pylist()[:2] == [first["message"], second["message"]]
+    assert (
+        len(
+            {
+                first["message"],
+                second["message"],
+                stage(key, nonce=b"m")(batch)["message"][0].as_py(),
+            }
+        )
+        == 3
+    )
+    assert stage(key, message="all")(ONE)["message"].to_pylist() == [b"all\0\0\0\0\0"]
+    (row,) = ScanStage(key, "demo")({"image": [first["image"]]}).to_pylist()
+    assert f"message 0x{first['message'].hex()}" in verdict_words(row)
+
+
+def test_an_id_is_never_taken_for_text():
+    key = Key.generate(8, code="robust")
+    ids = {image_id(key, b"", str(row), "") for row in range(300)}
+    assert len(ids) > 90
+    assert {message_text(each) for each in ids} == {None}

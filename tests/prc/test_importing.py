@@ -48,7 +48,7 @@ def test_real_latents_give_the_stated_message(shared_data):
     assert paper_verdict(key, latents["jpeg"]).message_text == stated
 
 
-@pytest.mark.parametrize(("bits", "t"), [(16, 3), (0, 2), (24, 7)])
+@pytest.mark.parametrize(("bits", "t"), [(16, 3), (0, 2), (24, 7), (8, 12), (0, 20)])
 def test_a_codeword_made_with_galois_decodes(imported, bits, t):
     pair = authors_key(bits, t)
     key, (generator, pad, tests, g, _) = imported(pair), pair[0]

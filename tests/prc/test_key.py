@@ -80,12 +80,13 @@ def test_saving_replaces_nothing(tmp_path):
         (TEXT.replace('bits": 512', 'bits": 504'), "does not match its id"),
         (TEXT.replace('bits": 512', f'bits": "{SECRET}"'), "malformed"),
         (TEXT.replace('"fpr"', '"rate"'), "missing"),
-        (TEXT.replace('"version": 1', '"version": 2'), "Upgrade"),
+        (TEXT.replace('"version": 1', '"version": 3'), "Upgrade"),
+        (TEXT.replace('"version": 1', '"version": 2'), "does not match its id"),
         ("", "not a prcwm key"),
         ("[" * 100_000, "not a prcwm key"),
         ("\x80\x04.", "key import"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_a_damaged_file_is_refused_by_name_without_its_secret(tmp_path, text, reason):
     (tmp_path / "bad.key").write_bytes(text.encode("latin1"))

@@ -38,8 +38,9 @@ def test_the_frozen_image_gives_its_message_and_names_its_key():
     assert (unmarked.watermarked, unmarked.stage, unmarked.transform) == (False, "inversion", None)
 
 
-def test_the_frozen_reader_still_reads():
-    detector = prcwm.Detector(KEY, "demo", "fast", reader=FROZEN / "reader-v1.safetensors")
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_frozen_readers_still_read(version):
+    detector = prcwm.Detector(KEY, "demo", "fast", reader=FROZEN / f"reader-v{version}.safetensors")
     assert detector.detect(IMAGE)[0].message_text == "frozen"
 
 
@@ -72,7 +73,7 @@ def test_inversion_follows_a_view_that_the_reader_could_not_settle(monkeypatch, 
     monkeypatch.setattr(Reading, "test", lambda *given: Finding(unsettled, test(*given).promise))
     (verdict,) = prcwm.Detector(KEY, "demo").detect(ImageOps.expand(ImageOps.mirror(IMAGE), 30))
     assert (verdict.message_text, verdict.stage) == ("frozen", "inversion")
-    assert inverted == ["mirror; border"]
+    assert inverted == ["mirror; border; at 30,30,542,542"]
 
 
 @pytest.mark.parametrize("side", [512, 640])
@@ -80,8 +81,8 @@ def test_inversion_follows_a_view_that_the_reader_could_not_settle(monkeypatch, 
 def test_a_blind_reader_costs_no_whole_image(monkeypatch, inverted, side, transform):
     marker = prcwm.Watermarker(KEY, "demo", steps=8, width=side, height=side)
     (image,) = marker.generate("hills", "seen", seeds=[0])
-    clear = Reader.soft_signs
-    monkeypatch.setattr(Reader, "soft_signs", lambda *given: 0 * clear(*given))
+    clear = Reader.features
+    monkeypatch.setattr(Reader, "features", lambda reader, pixels: clear(reader, 0 * pixels))
     edited = ImageOps.mirror(image) if transform == "mirror" else image
     (verdict,) = prcwm.Detector(KEY, "demo").detect(edited)
     assert (verdict.message_text, verdict.stage) == ("seen", "inversion")

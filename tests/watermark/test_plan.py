@@ -1,5 +1,6 @@
 """The false-positive bound rests on these sums."""
 
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
@@ -8,45 +9,59 @@ import pytest
 from PIL import Image, ImageOps
 
 import prcwm
+from prcwm.data.pixels.uploads import as_upload
 from prcwm.models.shapes import Layout
 from prcwm.prc.detect import Finding
 from prcwm.watermark.estimators import Inversion, Reading
 from prcwm.watermark.geometry.families import Context, ListedFamily
 from prcwm.watermark.geometry.pose import FULL_TURN, Pose
-from prcwm.watermark.geometry.search import SearchedPoses
+from prcwm.watermark.geometry.raster import Raster
+from prcwm.watermark.geometry.search import NearbyPoses, SearchedPoses
 from prcwm.watermark.geometry.view import View
 
 FROZEN = Path(__file__).parents[1] / "frozen"
 KEY = prcwm.Key.load(FROZEN / "key-v1.key")
 IMAGE = Image.open(FROZEN / "key-v1-image.png").convert("RGB")
+SEARCHED = [SearchedPoses, NearbyPoses]
 NOISE = Image.fromarray(np.random.default_rng(0).integers(0, 256, (512, 512, 3), dtype=np.uint8))
+
+
+def raster_of(image):
+    return Raster(as_upload(image).frames[0])
 
 
 @pytest.mark.parametrize("geometry", ["off", "basic", "wide"])
 @pytest.mark.parametrize("image", [NOISE, ImageOps.expand(NOISE, (0, 64), "white")], ids=range(2))
 def test_each_listed_family_sums_to_one(geometry, image):
-    families = prcwm.Detector(KEY, "demo", "fast", geometry).plan.families(image)
+    families = prcwm.Detector(KEY, "demo", "fast", geometry).plan(image).families
     listed = [family for family in families if isinstance(family, ListedFamily)]
-    assert len(listed) == len(families) - (geometry == "wide")
+    # Any other kind of family needs a sum of its own, below.
+    assert {type(family) for family in families if family not in listed} <= set(SEARCHED)
     for family in listed:
         assert sum(map(family.prior, family.views)) == pytest.approx(1)
-        assert family.prior(View(image, Pose.centred((512, 512), angle=7))) == 0
+        member = next(iter(family.views))
+        assert family.prior(replace(member, pose=member.pose.moved(0, 0, 0, 0, 7))) == 0
 
 
-def test_the_searched_family_sums_to_one_over_every_pose_that_it_could_reach():
-    image, layout = Image.new("RGB", (5, 4)), Layout(4, 1, 4)
-    family = SearchedPoses(image, Context(layout, [KEY], None))
-    assert len(family.frames) > 1
+@pytest.mark.parametrize("kind", SEARCHED)
+def test_a_searched_family_sums_to_one_over_every_view_that_it_could_reach(kind):
+    raster, regions = raster_of(Image.new("RGB", (5, 4))), (None, (0, 0, 4, 4))
+    context = Context(Layout(400, 1, 4), [KEY], None)
+    views = [View(raster, Pose.turned((w, 4)), r) for w, r in zip((4, 6), regions, strict=True)]
+    if kind is SearchedPoses:
+        family = SearchedPoses(raster, context, None)
+    else:
+        family = NearbyPoses([ListedFamily(views, context)], context)
 
     def total(angle):
-        offsets, frames = range(-4, 5), {*family.frames, (3, 3)}  # each goes past the family
+        offsets, canvases = range(-5, 6), [(4, 4), (6, 4), (5, 4)]  # each goes past the family
         return sum(
-            family.prior(View(image, Pose((w, h), (a, b, w + c, h + d), angle, mirrored)))
-            for (w, h), mirrored in product(frames, (False, True))
+            2 * family.prior(View(raster, Pose((w, h), (a, b, w + c, h + d), angle), region))
+            for (w, h), region in product(canvases, regions)
             for a, b, c, d in product(offsets, repeat=4)
-        )
+        )  # twice, for the mirror
 
-    assert total(-1) == total(FULL_TURN) == 0
+    assert family.prior(replace(views[0], pose=replace(views[0].pose, angle=FULL_TURN))) == 0
     assert total(0) + (FULL_TURN - 1) * total(7) == pytest.approx(1)
 
 
@@ -62,32 +77,41 @@ def test_every_test_gets_the_share_that_its_family_gives_it(effort, geometry, mo
 
     monkeypatch.setattr(Reading, "test", recording)
     monkeypatch.setattr(Inversion, "test", recording)
-    detector = prcwm.Detector(KEY, "demo", effort, geometry)
-    detector.detect(NOISE)
-    families = detector.plan.families(NOISE)
+    detector, image = prcwm.Detector(KEY, "demo", effort, geometry), IMAGE.crop((2, 0, 512, 509))
+    detector.detect(image)
+    plan = detector.plan(image)
     priors = [
-        family.prior(view) / len(families) / len(detector.plan.estimators)
-        for family in families
+        family.prior(view) / len(plan.families) / len(plan.estimators)
+        for family in plan.families
         for view in family.proposals()
     ]
-    assert [share for name, share in shares if name == "reader"] == priors
-    assert all(share in priors for _, share in shares)
-    assert sum(share for _, share in shares) <= 1
+    assert [share for name, share in shares if name == "reader"] == priors != []
+    for name in ("reader", "inversion"):
+        assert sum(share for own, share in shares if own == name) <= 1 / len(plan.estimators)
 
 
 @pytest.mark.parametrize(
-    ("effort", "geometry", "edit", "log10_p"),
+    ("effort", "geometry", "edit", "one_in"),
     [
-        ("fast", "off", lambda image: image, -2285.109),
-        ("fast", "basic", lambda image: image, -2284.808),
-        ("standard", "basic", ImageOps.mirror, -2284.507),
-        ("fast", "wide", lambda image: image.rotate(90), -2283.905),
-        ("fast", "wide", lambda image: image.crop((131, 22, 490, 381)), -914.720),
+        ("fast", "off", lambda image: image, 1),
+        ("fast", "basic", lambda image: image, 4 * 2),  # families, and views in its own
+        ("standard", "basic", ImageOps.mirror, 2 * 4 * 2),  # estimators too
+        ("fast", "wide", ImageOps.mirror, 6 * 8),
     ],
-    ids=range(5),
+    ids=range(4),
 )
-def test_known_answers(effort, geometry, edit, log10_p):
+def test_known_answers(effort, geometry, edit, one_in):
+    """Version 0.1 gave −2285.109 for this image as it stands. The rest is what is paid."""
     detector = prcwm.Detector(
         KEY, "demo", effort, geometry, reader=FROZEN / "reader-v1.safetensors"
     )
-    assert detector.detect(edit(IMAGE))[0].log10_p == pytest.approx(log10_p, abs=0.05)
+    expected = -2285.109 + np.log10(one_in)
+    assert detector.detect(edit(IMAGE))[0].log10_p == pytest.approx(expected, abs=0.01)
+
+
+def test_a_searched_view_pays_its_weight_among_all_poses():
+    detector, box = prcwm.Detector(KEY, "demo", "fast", "wide"), (131, 22, 490, 381)
+    plan = detector.plan(IMAGE.crop(box))
+    step = next(s for s in plan.steps(plan.estimators[0]) if max(s.view.pose.size) < 400)
+    edge = 0.25 / 282  # each of the four has moved
+    assert step.share == pytest.approx(0.25 * edge**4 / len(plan.families), rel=1e-9, abs=0)

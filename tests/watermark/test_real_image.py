@@ -7,6 +7,8 @@ import pytest
 from PIL import Image, ImageOps
 
 import prcwm
+from benchmarks.real_images import real_images
+from prcwm.data.pixels.uploads import decode_upload
 from prcwm.errors import ModelError
 from prcwm.prc.importing import import_key
 from tests.support.pictures import saved
@@ -63,3 +65,25 @@ def test_the_diffusion_model_is_wanted_only_for_what_the_reader_leaves(key, imag
     assert detector.detect(image)[0].message_text == MESSAGE
     with pytest.raises(ModelError, match="--effort fast"):
         detector.detect(ImageOps.flip(image))
+
+
+def test_every_picture_among_the_cases_gives_the_message(key, shared_data):
+    detector, cases = prcwm.Detector(key, "sd2.1", "fast"), (shared_data / "cases").iterdir()
+    pictures = [path for path in cases if path.suffix in (".jpg", ".png", ".gif", ".jxl")]
+    with pytest.warns(UserWarning, match="EXIF"):
+        uploads = [decode_upload(path.read_bytes()) for path in pictures]
+    verdicts = zip(pictures, detector.detect(uploads), strict=True)
+    missed = {path.name for path, verdict in verdicts if verdict.message_text != MESSAGE}
+    assert missed <= {"camera.jpg", "thumb_100.jpg"}
+    assert len(pictures) >= 24
+
+
+def test_real_images_of_other_models_under_replay_keys(shared_data):
+    images, read = real_images("test", "sd")[::4], 0
+    fresh = prcwm.Detector([prcwm.Key.generate(code="robust"), prcwm.Key.generate()], effort="fast")
+    for real in images:
+        key = prcwm.replay_key(real.noise, "real", code="robust")
+        copy = Image.open(io.BytesIO(saved(real.image, "JPEG", quality=75)))
+        read += prcwm.Detector(key, effort="fast").detect(copy)[0].message_text == "real"
+        assert not fresh.detect(copy)[0].watermarked
+    assert read >= len(images) - 1 > 10

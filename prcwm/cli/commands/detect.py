@@ -2,11 +2,12 @@
 
 import argparse
 import json
+import sys
 from typing import Any
 
 from prcwm.cli import options
 from prcwm.cli.main import Commands
-from prcwm.cli.verdicts import verdict_words
+from prcwm.cli.verdicts import verdict_words, what_else_to_try
 
 
 def register(commands: Commands) -> None:
@@ -25,11 +26,14 @@ def run(args: argparse.Namespace) -> int:
     from prcwm.cli.summary import printable
     from prcwm.pipelines.detect import detect_files
 
-    any_verdict = False
-    for row in detect_files(args.images, args.keys, options.detection_settings(args)):
+    settings, any_verdict, any_unmarked = options.detection_settings(args), False, False
+    for row in detect_files(args.images, args.keys, settings):
         any_verdict |= row["status"] == "ok"
+        any_unmarked |= row["watermarked"] is False
         line = _as_json(row) if args.json else printable(f"{row['id']}: {verdict_words(row)}")
         print(line, flush=True)
+    if any_unmarked and (advice := what_else_to_try(settings)):
+        print(advice, file=sys.stderr)
     return 0 if any_verdict else 2
 
 

@@ -1,8 +1,10 @@
 """Decode and encode image files."""
 
+import hashlib
 import io
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 
 from PIL import Image
 
@@ -18,6 +20,8 @@ from prcwm.data.pixels.formats import (
 from prcwm.data.pixels.metadata import stripped_copies
 from prcwm.errors import ImageError, InputError
 
+Loaded = TypeVar("Loaded")
+
 # The lossy settings keep far more than the watermark needs.
 _ENCODINGS: dict[str, dict[str, Any]] = {
     "png": {},
@@ -26,10 +30,19 @@ _ENCODINGS: dict[str, dict[str, Any]] = {
 }
 IMAGE_FORMATS = tuple(_ENCODINGS)
 _ENDINGS = {"png": b"IEND", "jpeg": b"\xff\xd9", "gif": b"\0;"}
+_CONTINUATIONS = [  # nothing, and two runs of data with every restart marker in them
+    b"".join(run * 16 + bytes([0xFF, 0xD0 + marker]) for marker in range(8 * bool(run)))
+    for run in (b"", b"\xe7\x5c", b"\xb6\x9d")
+]
 
 
 def decode_image(data: bytes) -> Image.Image:
     """The first frame of an image file, upright and in sRGB. ImageError reads "cause: detail"."""
+    return decode_with(to_rgb, data)
+
+
+def decode_with(load: Callable[[Image.Image], Loaded], data: bytes) -> Loaded:
+    """As `decode_image`, where `load` decodes the opened file. Its size is checked already."""
     if not data:
         raise ImageError("empty: the file has no bytes")
     check_file_size(len(data))
@@ -37,11 +50,13 @@ def decode_image(data: bytes) -> Image.Image:
     if format is None:
         raise ImageError(f"not an image: it starts with {data[:16]!r}, which is no {FORMAT_NAMES}")
     try:
-        return _decode(data, format)
+        return _decode(load, data, format)
     except ImageError:
+        if format == "jpeg" and _lacks_only_its_end(data):
+            return _decode(load, data + _ENDINGS["jpeg"], format)
         for copy in stripped_copies(data, format):
             with suppress(ImageError):
-                return _decode(copy, format)
+                return _decode(load, copy, format)
         raise
 
 
@@ -62,13 +77,13 @@ def encode_image(image: Image.Image, format: str = "png") -> bytes:
     return buffer.getvalue()
 
 
-def _decode(data: bytes, format: str) -> Image.Image:
+def _decode(load: Callable[[Image.Image], Loaded], data: bytes, format: str) -> Loaded:
     try:
         if size := declared_size(data, format):
             _check_pixels(*size)
         image = open_header(data, format)
         _check_pixels(*image.size)
-        return to_rgb(image)
+        return load(image)
     except (ImageError, ImportError, MemoryError):
         raise
     except Image.DecompressionBombError as error:  # Pillow's lower limit, inside TIFF and GIF
@@ -82,6 +97,28 @@ def _decode(data: bytes, format: str) -> Image.Image:
             ) from None
         cause = _cause(data, format, detail.lower())
         raise ImageError(f"{cause}: the {format.upper()} decoder says {detail!r}") from None
+
+
+def _lacks_only_its_end(data: bytes) -> bool:
+    """Given its end marker, a JPEG that is cut short decodes too, with grey for the rest.
+
+    But that one would read on into whatever came before the marker, and a whole one does not.
+    """
+    end = _ENDINGS["jpeg"]
+    if data.endswith(end):
+        return False
+    try:
+        versions = {_decode(_digest, data + more + end, "jpeg") for more in _CONTINUATIONS}
+    except ImageError:
+        return False
+    return len(versions) == 1
+
+
+def _digest(image: Image.Image) -> bytes:
+    digest = hashlib.sha256()
+    for top in range(0, image.height, 64):  # in strips, so that the pixels are held once
+        digest.update(image.crop((0, top, image.width, min(top + 64, image.height))).tobytes())
+    return digest.digest()
 
 
 def _check_pixels(width: int, height: int) -> None:

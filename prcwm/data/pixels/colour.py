@@ -26,7 +26,7 @@ def to_rgb(image: Image.Image) -> Image.Image:
     Metadata that cannot be parsed is ignored.
     """
     image.load()
-    turn = _turn(image)
+    turn = exif_turn(image)
     profile = image.info.get("icc_profile")
     result = _opaque_8_bit(image)
     if isinstance(profile, bytes) and (transform := _to_srgb(profile, result.mode)):
@@ -40,7 +40,8 @@ def to_rgb(image: Image.Image) -> Image.Image:
     return result
 
 
-def _turn(image: Image.Image) -> Image.Transpose | None:
+def exif_turn(image: Image.Image) -> Image.Transpose | None:
+    """What brings the stored pixels upright."""
     try:
         return _UPRIGHT.get(image.getexif().get(ExifTags.Base.Orientation, 1))
     except _BROKEN_EXIF:

@@ -8,10 +8,12 @@ import re
 from importlib import import_module
 from typing import cast
 
-from PIL import ImageFile
+from PIL import Image
+
+from prcwm.data.pixels import jxl
 
 SNIFF_BYTES = 64
-FORMAT_NAMES = "PNG, JPEG, WebP, AVIF, HEIC, GIF, TIFF or BMP"
+FORMAT_NAMES = "PNG, JPEG, WebP, AVIF, HEIC, JPEG XL, GIF, TIFF or BMP"
 
 _DECODERS = {
     "png": ("PIL.PngImagePlugin", "PngImageFile"),
@@ -26,6 +28,7 @@ _DECODERS = {
 _SIGNATURES = {
     "png": (b"\x89PNG\r\n\x1a\n",),
     "jpeg": (b"\xff\xd8\xff",),
+    "jxl": jxl.SIGNATURES,
     "gif": (b"GIF87a", b"GIF89a"),
     "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
 }
@@ -52,14 +55,18 @@ def image_format(start: bytes) -> str | None:
     return None
 
 
-def open_header(data: bytes, format: str) -> ImageFile.ImageFile:
-    """The image with its size known and its pixels not yet decoded."""
+def open_header(data: bytes, format: str) -> Image.Image:
+    """The image with its size known and its pixels not yet decoded, unless it is JPEG XL."""
+    if format == "jxl":
+        return jxl.decode(data)
     module, decoder = _DECODERS[format]
-    return cast(ImageFile.ImageFile, getattr(import_module(module), decoder)(io.BytesIO(data)))
+    return cast(Image.Image, getattr(import_module(module), decoder)(io.BytesIO(data)))
 
 
 def declared_size(data: bytes, format: str) -> tuple[int, int] | None:
-    """The size of a WebP, AVIF or HEIC file, whose decoders allocate or fail before they say it."""
+    """The size, in the formats whose decoders allocate or fail before they say it."""
+    if format == "jxl":
+        return jxl.declared_size(data)
     if format == "webp":
         if data[12:16] == b"VP8 ":
             return _bits(data, 26, 0, 14), _bits(data, 26, 16, 14)

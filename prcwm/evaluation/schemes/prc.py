@@ -10,10 +10,9 @@ from prcwm.evaluation.schemes.protocol import Detection
 from prcwm.evaluation.shared_model import Images, Latents, SharedModel
 from prcwm.models.inversion import FULL_STEPS, invert_order_zero
 from prcwm.prc.key import Key
-from prcwm.prc.keyfile import KeyMaterial
+from prcwm.prc.keyfile import KeyMaterial, parameters_of
 from prcwm.prc.latents import sample_latent
 from prcwm.prc.paper.baseline import paper_detect, paper_verdict
-from prcwm.prc.paper.keygen import PaperParameters
 from prcwm.prc.verdict import Verdict
 from prcwm.prc.xof import random_bits, xof
 from prcwm.watermark.detector import Detector
@@ -23,10 +22,13 @@ _USUAL = DetectionSettings()
 
 
 class _Marker:
-    def __init__(self, shared: SharedModel, secret: bytes, bits: int, sparsity: int) -> None:
-        self.shared, self.message_bits, self.sparsity = shared, bits, sparsity
-        parameters = PaperParameters.checked(message_bits=bits, sparsity=sparsity)
+    def __init__(
+        self, shared: SharedModel, secret: bytes, bits: int, sparsity: int, code: str = "paper"
+    ) -> None:
+        given = {"message_bits": bits} | ({"sparsity": sparsity} if code == "paper" else {})
+        parameters = parameters_of(code, **given)
         self.key = Key(KeyMaterial(parameters, xof(32, secret, "prc", bits, sparsity)))
+        self.shared, self.message_bits, self.sparsity = shared, bits, self.key.sparsity
         self.key.code(math.prod(shared.latent_shape))  # refuses parameters that do not fit
         self.message = np.packbits(random_bits(bits, secret, "prc message")).tobytes()
 
@@ -51,12 +53,14 @@ class Prc(_Marker):
         sparsity: int = 3,
         effort: str = _USUAL.effort,
         geometry: str = _USUAL.geometry,
+        code: str = "paper",
     ) -> None:
-        super().__init__(shared, secret, bits, sparsity)
+        super().__init__(shared, secret, bits, sparsity, code)
         run = shared.experiment
         settings = run.detection.replace(effort=effort, geometry=geometry, fpr=run.fpr)
         self._detector = Detector(self.key, settings=settings, diffusion_model=shared.model)
-        self.setting = f"{bits} bits, t={sparsity}; effort {effort}, geometry {geometry}"
+        kind = f"t={sparsity}" if self.sparsity else f"{code} code"
+        self.setting = f"{bits} bits, {kind}; effort {effort}, geometry {geometry}"
 
     def detect(self, images: Images) -> list[Detection]:
         return [self._detection(verdict) for verdict in self._detector.detect(images)]

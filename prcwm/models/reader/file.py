@@ -4,7 +4,7 @@ import hashlib
 import json
 from dataclasses import asdict, astuple, dataclass, field, replace
 from functools import cache
-from typing import Annotated
+from typing import Annotated, Literal
 
 import pydantic
 
@@ -13,7 +13,7 @@ from prcwm.errors import ModelError
 from prcwm.models.registry import SHIPPED, ModelRef
 from prcwm.models.shapes import Layout
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 NAME_IN_OUTPUT = "_reader.safetensors"
 _MAX_BYTES = 64 * 2**20
 _Dimension = Annotated[int, pydantic.Field(strict=True, gt=0, le=4096)]
@@ -28,6 +28,9 @@ class Description:
     width: _Dimension
     blocks: _Dimension
     held_out_rho: float
+    # Format 1 has neither of these.
+    pixels_per_cell: Annotated[int, pydantic.Field(strict=True, ge=2, le=8, multiple_of=2)] = 4
+    screen_width: _Dimension | Literal[0] = 0
 
     def __post_init__(self) -> None:
         pydantic.TypeAdapter(list[_Dimension]).validate_python(astuple(self.layout))

@@ -6,8 +6,10 @@ import numpy as np
 import safetensors
 import safetensors.torch
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from prcwm.models.reader.features import Floats, features_of
 from prcwm.models.reader.file import ReaderFile, damaged
 from prcwm.models.reader.network import ReaderNetwork
 
@@ -15,7 +17,7 @@ _SUREST = 0.999
 
 
 class Reader:
-    """Takes pixels in levels, (N, 3, 4h, 4w), and answers on the CPU, (N, C, h, w).
+    """Takes the `features` of N views of one size, and answers on the CPU, (N, C, h, w).
 
     It runs in full precision on a GPU too, so that a verdict does not depend on the device.
     """
@@ -23,8 +25,10 @@ class Reader:
     def __init__(self, file: ReaderFile, device: torch.device) -> None:
         about = file.description
         self.layout, self.device = about.layout, device
+        self.pixels_per_cell, self.has_screen = about.pixels_per_cell, about.screen_width > 0
+        shape = about.width, about.blocks, about.pixels_per_cell, about.screen_width
         with torch.device("meta"):  # no memory is spent on what the description merely claims
-            network = ReaderNetwork(about.layout.channels, about.width, about.blocks)
+            network = ReaderNetwork(about.layout.channels, *shape)
         try:
             weights = safetensors.torch.load(file.data)
             network.load_state_dict(weights, assign=True)
@@ -35,15 +39,26 @@ class Reader:
         self.network = network.eval().requires_grad_(False).float().to(device).channels_last()
         _keep_freed_memory()
 
-    @torch.inference_mode()
-    def latents(self, pixels: Tensor) -> Tensor:
-        return self.network(pixels.to(self.device))[0].cpu().contiguous()
+    def features(self, pixels: NDArray[np.uint8]) -> Tensor:
+        """Of one view: RGB, (H, W, 3), with `pixels_per_cell` to each latent position."""
+        return features_of(pixels, self.pixels_per_cell).to(self.device)
 
     @torch.inference_mode()
-    def soft_signs(self, pixels: Tensor) -> Tensor:
+    def latents(self, features: Tensor) -> Floats:
+        return self.network(features)[0].cpu().contiguous().numpy()
+
+    @torch.inference_mode()
+    def soft_signs(self, features: Tensor) -> Floats:
         """E[sign z] = erf(mean / (√2 · deviation)): the estimate and its reliability in one."""
-        mean, deviation = self.network(pixels.to(self.device))
-        return (_SUREST * torch.erf(mean / (math.sqrt(2) * deviation))).cpu().contiguous()
+        mean, deviation = self.network(features)
+        return (_SUREST * torch.erf(mean / (math.sqrt(2) * deviation))).cpu().contiguous().numpy()
+
+    @torch.inference_mode()
+    def rough_signs(self, features: Tensor) -> tuple[Floats, Floats]:
+        """The screen's artanh E[sign] for the views as they are, and for their mirror images."""
+        assert self.network.screen
+        both = self.network.screen(features).cpu().contiguous().numpy()
+        return both[:, : self.layout.channels], both[:, self.layout.channels :, :, ::-1]
 
 
 def _keep_freed_memory() -> None:

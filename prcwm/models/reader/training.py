@@ -1,12 +1,15 @@
 """Fit a reader to images whose initial latents are known."""
 
 import logging
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import safetensors.torch
 import torch
+import torch.nn.functional as F
 from numpy.typing import NDArray
 from PIL import Image
 from torch import Tensor
@@ -14,10 +17,11 @@ from torch import Tensor
 from prcwm.data.locations import Location
 from prcwm.models.devices import choose_device
 from prcwm.models.optimizer import Soap, warm_hold_decay
-from prcwm.models.pixels import as_pixels, resized
+from prcwm.models.pixels import resized
 from prcwm.models.reader.edits import worn
+from prcwm.models.reader.features import features_of, mirrored
 from prcwm.models.reader.file import Description
-from prcwm.models.reader.network import PIXELS_PER_CELL, ReaderNetwork
+from prcwm.models.reader.network import ReaderNetwork
 from prcwm.models.registry import ModelRef
 from prcwm.models.shapes import Layout
 
@@ -32,6 +36,7 @@ _log = logging.getLogger(__name__)
 class Pair:
     image: Image.Image
     latent: NDArray[np.floating]  # (C, h, w)
+    source: str = ""  # who made it: pairs of one source tend to be alike
 
     @property
     def layout(self) -> Layout:
@@ -40,18 +45,24 @@ class Pair:
 
 
 def train_reader(pairs: Sequence[Pair], steps: int, seed: int = 0) -> ReaderNetwork:
-    """Maximise the Gaussian likelihood of the latents, on worn crops."""
+    """Maximise the likelihood of the latents, on worn crops.
+
+    A source of k pairs is drawn in proportion to √k, so that no large one sets the style.
+    """
     rng, device = np.random.default_rng(seed), choose_device()
+    counts = Counter(pair.source for pair in pairs)
+    chances = np.array([counts[pair.source] ** -0.5 for pair in pairs])
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         network = ReaderNetwork(pairs[0].layout.channels).to(device)
-        optimizer = Soap(network.parameters(), lr=4e-3, weight_decay=0.25)
+        optimizer = Soap(_parameter_groups(network), lr=4e-3, weight_decay=0.25)
         schedule = warm_hold_decay(optimizer, steps)
         for step in range(1, steps + 1):
-            crops = [_worn_crop(pairs[i], rng) for i in rng.integers(len(pairs), size=_BATCH)]
-            pixels, latents = (torch.stack(each).to(device) for each in zip(*crops, strict=True))
-            mean, deviation = network(pixels)
-            loss = (((latents - mean) / deviation).square() / 2 + deviation.log()).mean()
+            drawn = rng.choice(len(pairs), _BATCH, p=chances / chances.sum())
+            crops = [_worn_crop(pairs[i], network.pixels_per_cell, rng) for i in drawn]
+            loss = _loss(
+                network, *(torch.cat(each).to(device) for each in zip(*crops, strict=True))
+            )
             optimizer.zero_grad()
             loss.backward()
             optimizer.step()
@@ -61,11 +72,27 @@ def train_reader(pairs: Sequence[Pair], steps: int, seed: int = 0) -> ReaderNetw
     return network.eval()
 
 
+@torch.no_grad()
+def fit_confidence(network: ReaderNetwork, held_out: Sequence[Pair]) -> None:
+    """Scale the means so that the signs' odds are right. Dropout and wear leave them too modest."""
+    device, odds = next(network.parameters()).device, []
+    for pair in held_out:
+        features = _features_for(pair.image, pair.latent, network.pixels_per_cell)
+        mean, deviation = network(features.to(device))
+        odds.append((mean / deviation).cpu().ravel() * torch.tensor(np.sign(pair.latent)).ravel())
+    right = torch.cat(odds)
+    scale = max(
+        np.geomspace(0.5, 2, 41), key=lambda s: float(torch.special.log_ndtr(s * right).sum())
+    )
+    for values in network.head.parameters():
+        values[: len(values) // 2] *= scale
+
+
 def save_reader(
     location: Location, network: ReaderNetwork, model: ModelRef, layout: Layout, rho: float
 ) -> None:
-    shape = network.width, len(network.blocks)
-    description = Description(model.name, model.identity, model.revision, layout, *shape, rho)
+    shape = network.width, len(network.blocks), rho, network.pixels_per_cell, network.screen_width
+    description = Description(model.name, model.identity, model.revision, layout, *shape)
     weights = {name: value.cpu().contiguous() for name, value in network.state_dict().items()}
     location.write_bytes(safetensors.torch.save(weights, description.as_metadata()))
 
@@ -74,14 +101,38 @@ def save_reader(
 def correlations(network: ReaderNetwork, pairs: Sequence[Pair]) -> list[float]:
     """ρ between each pair's latent and the network's reading of its image."""
     device = next(network.parameters()).device
-    means = (network(_pixels_for(pair.image, pair.latent)[None].to(device))[0] for pair in pairs)
+    inputs = (_features_for(pair.image, pair.latent, network.pixels_per_cell) for pair in pairs)
+    means = (network(features.to(device))[0] for features in inputs)
     return [
         float(np.corrcoef(mean.cpu().numpy().ravel(), pair.latent.ravel())[0, 1])
         for mean, pair in zip(means, pairs, strict=True)
     ]
 
 
-def _worn_crop(pair: Pair, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+def _parameter_groups(network: ReaderNetwork) -> list[dict[str, Any]]:
+    """The screen is too small to overfit, so it is hardly held back."""
+    named = list(network.named_parameters())
+    return [
+        {"params": [value for name, value in named if not name.startswith("screen.")]},
+        {"params": [v for name, v in named if name.startswith("screen.")], "weight_decay": 0.03},
+    ]
+
+
+def _loss(network: ReaderNetwork, features: Tensor, latents: Tensor) -> Tensor:
+    """The reader is held to the latents, and its screen to the reader, which is less noisy."""
+    assert network.screen
+    mean, deviation = network(features)
+    loss = (((latents - mean) / deviation).square() / 2 + deviation.log()).mean()
+    positive = torch.special.ndtr(mean / deviation).detach().lerp((latents > 0).float(), 0.3)
+    channels = latents.shape[1]
+    as_it_is = network.screen(features)[:, :channels]
+    flipped = network.screen(mirrored(features))[:, channels:].flip(3)
+    return loss + sum(
+        F.binary_cross_entropy_with_logits(2 * x, positive) for x in (as_it_is, flipped)
+    )
+
+
+def _worn_crop(pair: Pair, detail: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
     sides = np.array(pair.latent.shape[:0:-1])
     size = np.minimum(sides, _CROP_CELLS)
     # Drawn beyond the edges and pushed back, so that border cells are seen as often as the others.
@@ -90,9 +141,9 @@ def _worn_crop(pair: Pair, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
     cell = pair.image.width // sides[0]
     image = pair.image.crop((left * cell, top * cell, right * cell, bottom * cell))
     latent = pair.latent[:, top:bottom, left:right].astype(np.float32)
-    return _pixels_for(worn(image, rng), latent), torch.from_numpy(latent)
+    return _features_for(worn(image, rng), latent, detail), torch.from_numpy(latent)[None]
 
 
-def _pixels_for(image: Image.Image, latent: NDArray[np.floating]) -> Tensor:
+def _features_for(image: Image.Image, latent: NDArray[np.floating], detail: int) -> Tensor:
     _, height, width = latent.shape
-    return as_pixels(resized(image, (width * PIXELS_PER_CELL, height * PIXELS_PER_CELL)))
+    return features_of(np.array(resized(image, (width * detail, height * detail))), detail)

@@ -15,6 +15,7 @@ from prcwm.prc.paper.decode import candidates
 from prcwm.prc.paper.matrices import Matrices
 
 _USUAL_PROMISING = 2.0  # the score above which a usual key decodes; under 1% of nulls pass it
+_ROUGH_LOSS = 5.0  # evidence goes as the cube of a reading's power, so a rough one loses much
 _LOG_KIND_SHARE = -math.log(2)  # half for the sequential e-value, and half for the codewords
 
 
@@ -27,6 +28,10 @@ class PaperCode(Matrices, Code):
     @property
     def promising(self) -> float:
         return _USUAL_PROMISING - (scores.USUAL_FAINTEST - scores.faintest_score(self)) / 2
+
+    @property
+    def promising_if_rough(self) -> float:
+        return self.promising - _ROUGH_LOSS
 
     def score_poses(self, samples: PoseSamples) -> NDArray[np.float32]:
         count, sparsity = self.checks.shape

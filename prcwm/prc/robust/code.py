@@ -18,6 +18,7 @@ from prcwm.prc.robust.outer import OuterCode
 from prcwm.prc.xof import random_bits, random_uniform, xof
 
 _FAINTEST = 2.0  # the θ² of `decode` from which a mark can be read
+_ROUGH_SHARE = 0.7
 _ROUNDS = 25
 _NEAR_CODEWORDS = 8
 _LOG_KIND_SHARE = -math.log(2)  # half for the words that carry a message, and half for all words
@@ -36,7 +37,7 @@ class RobustCode(Code):
 
     @property
     def nbytes(self) -> int:
-        return self.graph.positions.nbytes + 5 * self.n
+        return self.graph.positions.nbytes + 2 * self.n
 
     @cached_property
     def outer(self) -> OuterCode:
@@ -56,6 +57,10 @@ class RobustCode(Code):
     def promising(self) -> float:
         """Noise alone reaches a θ² that falls towards 1 as D^(−1/3)."""
         return self._score(1 + max(0.55 * (128 / self.graph.side) ** (1 / 3), 0.4))
+
+    @property
+    def promising_if_rough(self) -> float:
+        return _ROUGH_SHARE * self.promising
 
     def score_poses(self, samples: PoseSamples) -> NDArray[np.float32]:
         return poses.score_poses(self.graph, self.pad, samples)
@@ -79,7 +84,7 @@ class RobustCode(Code):
 
     def verified(self, hidden: Bits) -> Codeword | None:
         """One of the 2^(message + random bits) words that carry a message, or None."""
-        for sealed in (self.outer.payload(hidden), self.outer.payload(hidden ^ 1)):
+        for sealed in (self.outer.payload(hidden), self.outer.payload(hidden ^ np.uint8(1))):
             if (message := payload.unseal(self._cipher, sealed)) is not None:
                 bits = self.graph.codeword(self.outer.encode(sealed))
                 log_prior = -(self.message_bits + payload.RANDOM_BITS) * math.log(2)
@@ -90,6 +95,10 @@ class RobustCode(Code):
         """One of the inner code's 2^(2D − 1) words: opposite hidden bits give the same."""
         log_prior = _LOG_KIND_SHARE - (len(hidden) - 1) * math.log(2)
         return Codeword(self.graph.codeword(hidden), log_prior, None)
+
+    @cached_property
+    def _pad_by_edge(self) -> NDArray[np.int8]:
+        return 1 - 2 * self.pad[self.graph.positions].view(np.int8)
 
     @cached_property
     def _cipher(self) -> bytes:
@@ -106,4 +115,4 @@ class RobustCode(Code):
         return math.sqrt(q) / (1 - q)
 
     def _edges(self, soft: Floats) -> Floats:
-        return self.graph.gather(soft * self.pad_signs * np.float32(1 - 2 * self.noise_rate))
+        return self.graph.gather(soft, self._pad_by_edge, 1 - 2 * self.noise_rate)

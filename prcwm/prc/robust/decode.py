@@ -19,6 +19,7 @@ from prcwm.prc.xof import random_normal
 
 _FEWEST_PASSES, _MOST_PASSES, _MEASURED_PASSES = 20, 44, 8
 _STIRRING = 1.04  # a rate that earns more passes: after an unlucky start, a mark shows late
+_DENSE_DEGREE, _DENSE_WEIGHT = 48, 8  # edges at a hidden bit: all, and in effect
 _PAIRED = 96  # the least sure free bits, of which two may be wrong
 _PLAIN = 1e7  # growth from which a guess needs no more passes
 _MAX_LOG_ODDS = 8.0  # halved, as all log-odds here, so that tanh gives the expected sign
@@ -28,13 +29,10 @@ _ONE = np.float32(1)
 def growth(graph: Graph, edges: Floats) -> tuple[float, Floats]:
     """An estimate of θ², about 1 without a mark, and the guess at u that it ends with.
 
-    This is belief propagation linearised about total ignorance. Unlike plain power iteration it
-    does not echo, so that noise neither grows nor shrinks, however uneven it is.
+    This is belief propagation linearised about total ignorance: power iteration, less the echo
+    of each hidden bit's own last value. So noise neither grows nor shrinks, however uneven it is.
     """
-    power = float(np.einsum("ci,ci", edges, edges)) / graph.side
-    if power < 1e-20:
-        return 0.0, _start(graph.side)
-    return _grow(edges * np.float32(power**-0.5), graph.shifts, _start(graph.side))
+    return _grow(edges, graph.shifts, _start(graph.side))
 
 
 class Beliefs:
@@ -62,9 +60,8 @@ class Beliefs:
 
     def expected_signs(self) -> Floats:
         """(n,), without the pad."""
-        first, second = self._graph.ends()
-        signs = np.tanh(self._from_edges + self._from_checks)
-        return self._graph.scatter(signs[first] * signs[second])
+        u, v = np.tanh(self._from_edges + self._from_checks).reshape(2, -1)
+        return u[self._graph.ends[0]] * v[self._graph.ends[1]]
 
     def nearest_codewords(self, count: int) -> Iterator[Bits]:
         """Ordered-statistics decoding: keep the surest independent bits, but for one or two."""
@@ -95,7 +92,7 @@ def _costs_of_flips(effects: Bits, pivot_costs: Floats, free_costs: Floats) -> F
     costs = single[few, None] + single - 2 * (flips[few] * pivot_costs) @ flips.T
     costs[np.tril_indices(len(costs))] = np.inf
     costs[0, 0] = 0
-    return costs
+    return costs.astype(np.float32, copy=False)
 
 
 @cache
@@ -105,36 +102,97 @@ def _start(side: int) -> Floats:
 
 @compiled
 def _pass(
-    edges: Floats, shifts: Positions, messages: Floats, signs: Floats, to_v: bool, linear: bool
+    edges: Floats, shifts: Positions, messages: Floats, signs: Floats, to_v: bool, unit: np.float32
 ) -> Floats:
     """Send along every edge, from one side's `signs`. Returns what the other side then holds.
 
-    `messages` has what each edge last brought to the sender, who leaves that out.
+    `messages` has what each edge last brought to the sender, who leaves that out. With a
+    `unit` above 0 the pass is linearised, and the edges are scaled by it.
     """
     side = len(signs)
     source, totals = np.concatenate((signs, signs)), np.zeros(2 * side, np.float32)
     for c in range(len(shifts)):
         shift = np.uint64(shifts[c])
         take, give = (np.uint64(0), shift) if to_v else (shift, np.uint64(0))
-        if linear:
+        if unit:
             for i in range(np.uint64(side)):
-                messages[c, i] = t = edges[c, i] * (source[take + i] - messages[c, i])
+                messages[c, i] = t = unit * edges[c, i] * (source[take + i] - messages[c, i])
                 totals[give + i] += t
-        else:
-            for i in range(np.uint64(side)):
-                sign, echo = source[take + i], messages[c, i]
-                messages[c, i] = t = edges[c, i] * (sign - echo) / (_ONE - sign * echo)
-                totals[give + i] += t * (_ONE + t * t * (np.float32(0.3) + np.float32(0.6) * t * t))
+            continue
+        for i in range(np.uint64(side)):
+            sign, echo = source[take + i], messages[c, i]
+            messages[c, i] = t = edges[c, i] * (sign - echo) / (_ONE - sign * echo)
+            totals[give + i] += t * (_ONE + t * t * (np.float32(0.3) + np.float32(0.6) * t * t))
     return totals[:side] + totals[side:]
 
 
 @compiled
-def _grow(edges: Floats, shifts: Positions, guess: Floats) -> tuple[float, Floats]:
-    messages, powers, rate = np.zeros_like(edges), np.ones(_MOST_PASSES + 1), 0.0
-    fewest = _FEWEST_PASSES + 2 * np.log2(len(guess) / 128)  # a start overlaps the truth by 1/√D
+def _dense_pass(
+    edges: Floats,
+    shifts: Positions,
+    source: Floats,
+    unit: np.float32,
+    target: Floats,
+    echo: Floats,
+    twice: Floats,
+) -> None:
+    """target[i] = unit · Σ_c edges[c, i] · source[i + shifts[c]] − echo[i] · target[i]."""
+    rows, side = len(shifts), np.uint64(len(source))
+    for i in range(side):
+        twice[i] = twice[side + i] = unit * source[i]
+        target[i] *= -echo[i]
+    for c in range(0, rows - 3, 4):  # four rows for each load and store of the target
+        s, t, u = np.uint64(shifts[c]), np.uint64(shifts[c + 1]), np.uint64(shifts[c + 2])
+        v = np.uint64(shifts[c + 3])
+        for i in range(side):
+            near = edges[c, i] * twice[s + i] + edges[c + 1, i] * twice[t + i]
+            target[i] += near + edges[c + 2, i] * twice[u + i] + edges[c + 3, i] * twice[v + i]
+    for c in range(rows - rows % 4, rows):
+        for i in range(side):
+            target[i] += edges[c, i] * twice[np.uint64(shifts[c]) + i]
+
+
+@compiled
+def _from_both_sides(edges: Floats, shifts: Positions) -> tuple[Floats, Floats, float]:
+    """The edges in the order of v, Σ edge² at each u and v, and the mean of Σ edge⁴."""
+    rows, side = edges.shape
+    by_v, echoes = np.empty_like(edges), np.zeros((2, side), np.float32)
+    for c in range(rows):
+        shift, rest = np.uint64(shifts[c]), np.uint64(side - shifts[c])
+        for i in range(rest):
+            by_v[c, shift + i] = edges[c, i]
+        for i in range(shift):
+            by_v[c, i] = edges[c, rest + i]
+    fourths = np.float32(0)
+    for c in range(rows):
+        for i in range(side):
+            fourths += (edges[c, i] * edges[c, i]) * (edges[c, i] * edges[c, i])
+            echoes[0, i] += edges[c, i] * edges[c, i]
+            echoes[1, i] += by_v[c, i] * by_v[c, i]
+    return by_v, echoes, fourths / side
+
+
+@compiled
+def _grow(edges: Floats, shifts: Positions, start: Floats) -> tuple[float, Floats]:
+    by_v, squares, fourths = _from_both_sides(edges, shifts)
+    side, power = len(start), np.float32(squares.mean())
+    if power < 1e-20:
+        return 0.0, start
+    echoes = squares / power
+    unit, back = np.float32(power**-0.5), (side - shifts).astype(np.int32)
+    # Where a few edges carry a hidden bit's weight, each edge's own echo must be taken out.
+    is_sparse = len(shifts) < _DENSE_DEGREE or fourths > power**2 / _DENSE_WEIGHT
+    messages = np.zeros((len(shifts) * is_sparse, side), np.float32)
+    guess, other, twice = start.copy(), np.zeros_like(start), np.empty(2 * side, np.float32)
+    powers, rate = np.ones(_MOST_PASSES + 1), 0.0
+    fewest = _FEWEST_PASSES + 2 * np.log2(side / 128)  # a start overlaps the truth by 1/√D
     for done in range(2, _MOST_PASSES + 1, 2):
-        guess = _pass(edges, shifts, messages, guess, True, True)
-        guess = _pass(edges, shifts, messages, guess, False, True)
+        if is_sparse:
+            other = _pass(edges, shifts, messages, guess, True, unit)
+            guess = _pass(edges, shifts, messages, other, False, unit)
+        else:
+            _dense_pass(by_v, back, guess, unit, other, echoes[1], twice)
+            _dense_pass(edges, shifts, other, unit, guess, echoes[0], twice)
         powers[done] = np.mean(guess * guess) + 1e-30
         measured = min(done, _MEASURED_PASSES)
         rate = (powers[done] / powers[done - measured]) ** (1 / measured)
@@ -172,7 +230,7 @@ def _propagate(
         for sender, receiver in ((0, side), (side, 0)):
             for i in range(side):
                 signs[i] = _tanh(from_edges[sender + i] + from_checks[sender + i])
-            received = _pass(edges, shifts, on_edges, signs[:side], sender == 0, False)
+            received = _pass(edges, shifts, on_edges, signs[:side], sender == 0, np.float32(0))
             from_edges[receiver : receiver + side] = received
         unmet = 0
         for w in range(len(starts) - 1):

@@ -7,7 +7,7 @@ vectors. The parity checks are the graph's cycles, so none has fewer than four p
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
@@ -41,10 +41,11 @@ class Graph:
     def degree(self) -> float:
         return len(self.positions) / self.side
 
-    def ends(self) -> tuple[Positions, Positions]:
-        """For each edge, the indices of its two hidden bits among u₁…u_D, v₁…v_D."""
+    @cached_property
+    def ends(self) -> Positions:
+        """(2, n): for each position, the i and the j of its edge."""
         row, i = np.divmod(np.arange(len(self.positions), dtype=np.int32), self.side)
-        return i, self.side + (i + self.shifts[row]) % self.side
+        return np.stack([self.scatter(i), self.scatter((i + self.shifts[row]) % self.side)])
 
     def codeword(self, hidden: Bits) -> Bits:
         """(n,) from (2D,)."""
@@ -52,14 +53,14 @@ class Graph:
         turned = np.lib.stride_tricks.sliding_window_view(np.tile(v, 2), self.side)[self.shifts]
         return self.scatter(turned ^ u)
 
-    def gather(self, values: Floats) -> Floats:
-        """(rows, D) from (n,): the value on each edge, and 0 where the last row ends."""
-        edges = np.zeros((len(self.shifts), self.side), np.float32)
-        _gather(values, self.positions, edges.ravel())
+    def gather(self, values: Floats, signs: NDArray[np.int8], scale: float) -> Floats:
+        """(rows, D): each edge's value times its sign and `scale`, and 0 past the last."""
+        edges = np.empty((len(self.shifts), self.side), np.float32)
+        _gather(values, self.positions, signs, np.float32(scale), edges.ravel())
         return edges
 
     def scatter(self, edges: NDArray) -> NDArray:
-        """The inverse of `gather`."""
+        """(n,) by position, from values by edge."""
         values = np.empty(len(self.positions), edges.dtype)
         values[self.positions] = edges.ravel()[: len(values)]
         return values
@@ -86,6 +87,11 @@ def _second_eigenvalue(shifts: Positions, circle: NDArray[np.int64]) -> int:
 
 
 @compiled
-def _gather(values: Floats, positions: Positions, edges: Floats) -> None:
+def _gather(
+    values: Floats, positions: Positions, signs: NDArray[np.int8], scale: np.float32, edges: Floats
+) -> None:
     for edge in range(len(positions)):
         edges[edge] = values[np.uint32(positions[edge])]
+    for edge in range(len(positions)):
+        edges[edge] *= np.float32(signs[edge]) * scale
+    edges[len(positions) :] = 0

@@ -23,6 +23,7 @@ _LOWEST_DEGREE, _LOWEST_IF_TINY, _TINY = 8, 6, 64
 class RobustParameters(CodeParameters):
     name = "robust"
     version = 2
+    is_forgiving = True
 
     message_bits: int = 64
 

@@ -19,7 +19,8 @@ from prcwm.prc.xof import random_bits, random_permutation
 
 _FEWEST_BITS = 6  # in a check
 _CHECKS_A_BIT = 2.6  # or more, where the rate is so low that checks of six bits give more
-_SPARE_DECKS = 2
+_FEWEST_ODD = 24
+_SPARE_COPIES = 2  # of each bit, for the last checks, which what is left may not suit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,10 +34,14 @@ class OuterCode:
     @classmethod
     def draw(cls, seed: bytes, length: int, payload_bits: int) -> Self:
         count = length - payload_bits
-        pairs = max(_FEWEST_BITS * count, round(_CHECKS_A_BIT * length)) // 2
-        starts = (2 * (np.arange(count + 1) * pairs // count)).astype(np.int32)
-        decks = range(-(-2 * pairs // length) + _SPARE_DECKS)
-        deck = np.concatenate([random_permutation(length, seed, "checks", d) for d in decks])
+        places = max(_FEWEST_BITS * count, 2 * round(_CHECKS_A_BIT * length / 2))
+        # The sum of all checks is a check too, on the bits that are in an odd number of them.
+        while abs((places + length) % (2 * length) - length) < min(_FEWEST_ODD, length // 3):
+            places += 2
+        starts = (2 * (np.arange(count + 1) * (places // 2) // count)).astype(np.int32)
+        copies = places + _SPARE_COPIES * length
+        deck = np.resize(random_permutation(length, seed, "bits"), copies)
+        deck[:places] = deck[random_permutation(places, seed, "checks")]
         return cls(length, payload_bits, starts, _deal(deck, starts, length), seed)
 
     @cached_property
@@ -75,7 +80,7 @@ def _deal(deck: Positions, starts: Positions, length: int) -> Positions:
     A bit suits if it has been in no check with a bit that is already in this one. Only in a tiny
     code can there be none, and then any bit that is new to this check does.
     """
-    checks_of = np.empty((length, len(deck) // length), np.int32)
+    checks_of = np.empty((length, len(deck) // length + 1), np.int32)
     degree = np.zeros(length, np.int32)
     in_check, near_check = np.full(length, -1, np.int32), np.full(length, -1, np.int32)
     for w in range(len(starts) - 1):

@@ -1,11 +1,12 @@
 """The mark's strength under thousands of poses: `decode.growth`, cut short, in 16-bit lanes."""
 
-from functools import cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
@@ -16,7 +17,7 @@ from prcwm.prc.robust.inner import Floats, Graph
 from prcwm.prc.xof import random_bits
 
 _LANES = 64  # poses at once: their values then stay in the processor's cache for all the passes
-_PASSES = 8
+_PASSES, _PASSES_IF_FAINT = 6, 8
 _SCALE = 16  # a guess's root mean square as an integer, which leaves its sums room in 16 bits
 _STARTS = 7  # blocks of poses after which the random starts repeat
 
@@ -26,41 +27,81 @@ def score_poses(graph: Graph, pad: Bits, samples: PoseSamples) -> Floats:
 
     Every pose has its own random start, so that one unlucky start does not hide a whole peak.
     """
-    first, second = graph.ends()
-    order = np.argsort(graph.positions)  # in the order of memory
-    squares = graph.degree * samples.power
-    log_growth = _log_growth(
-        samples.values, samples.runs, pad, first[order], second[order], squares, _starts(graph.side)
-    )
-    return log_growth * np.float32(np.sqrt(graph.side) / _PASSES)
+    squares, starts = graph.degree * samples.power, _starts(graph.side)
+    passes = _PASSES_IF_FAINT if samples.is_faint else _PASSES
+    log_growth = _log_growth(samples.values, samples.runs, pad, graph.ends, squares, starts, passes)
+    return log_growth * np.float32(np.sqrt(graph.side) / passes)
 
 
-@cache
+@lru_cache(maxsize=8)
 def _starts(side: int) -> Floats:
     bits = random_bits(_STARTS * side * _LANES, "starts").reshape(_STARTS, side, _LANES)
     return 1 - 2 * bits.astype(np.float32)
 
 
 @intrinsic
-def _multiply_add(_: Any, *arrays_and_rows: Any) -> Any:
-    """(totals, a, values, b, guess, c): totals[a] += values[b] · guess[c], on rows of _LANES.
+def _add_products(
+    _: Any, totals: Any, receivers: Any, values: Any, guess: Any, senders: Any
+) -> Any:
+    """totals[receivers[e]] += values[e] · guess[senders[e]] for every e, on rows of _LANES.
 
     Written as vectors for LLVM, because a loop this short spends its time on checks for overlap.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, packed: Any) -> None:
-        kinds, values = signature.args[0], [builder.extract_value(packed[0], i) for i in range(6)]
-        rows = []
-        for at in (0, 2, 4):
-            data = context.make_array(kinds[at])(context, builder, values[at]).data
-            row = ir.VectorType(ir.IntType(kinds[at].dtype.bitwidth), _LANES)
-            index = context.cast(builder, values[at + 1], kinds[at + 1], types.intp)
-            rows.append(builder.gep(builder.bitcast(data, row.as_pointer()), [index]))
-        totals, small, guess = (builder.load(row, align=1) for row in rows)
-        product = builder.mul(builder.sext(small, guess.type), guess)
-        builder.store(builder.add(totals, product), rows[0], align=1)
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        totals, receivers, values, guess, senders = (
+            context.make_array(kind)(context, builder, argument)
+            for kind, argument in zip(signature.args, arguments, strict=True)
+        )
+        small, wide = (ir.VectorType(ir.IntType(bits), _LANES) for bits in (8, 16))
 
-    return types.void(types.StarArgTuple.from_types(arrays_and_rows)), generate
+        def row(array: Any, kind: Any, index: Any) -> Any:
+            return builder.gep(builder.bitcast(array.data, kind.as_pointer()), [index])
+
+        with cgutils.for_range(builder, receivers.nitems) as loop:
+            to, sender = (
+                builder.load(builder.gep(a.data, [loop.index])) for a in (receivers, senders)
+            )
+            value = builder.sext(builder.load(row(values, small, loop.index), align=1), wide)
+            product = builder.mul(value, builder.load(row(guess, wide, sender), align=1))
+            total = row(totals, wide, to)
+            builder.store(builder.add(builder.load(total, align=1), product), total, align=1)
+
+    return types.void(totals, receivers, values, guess, senders), generate
+
+
+@intrinsic
+def _copy_lanes(
+    _: Any, block: Any, row: Any, values: Any, start: Any, low: Any, high: Any, bit: Any
+) -> Any:
+    """block[row, k] = (−1)^bit · values[start + k] for low ≤ k < high, and else 0. Is any not 0?"""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        _, row, _, start, low, high, bit = arguments
+        block, values = (
+            context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 2)
+        )
+        byte = ir.IntType(8)
+        lanes = ir.VectorType(byte, _LANES)
+        zeros, numbers = lanes([0] * _LANES), lanes(list(range(_LANES)))
+
+        def in_every_lane(number: Any) -> Any:
+            first = builder.insert_element(zeros, builder.trunc(number, byte), ir.IntType(32)(0))
+            return builder.shuffle_vector(first, zeros, ir.VectorType(ir.IntType(32), _LANES)(None))
+
+        source = builder.bitcast(builder.gep(values.data, [start]), lanes.as_pointer())
+        flip = builder.sub(zeros, in_every_lane(bit))
+        signed = builder.sub(builder.xor(builder.load(source, align=1), flip), flip)
+        from_low = builder.icmp_signed(">=", numbers, in_every_lane(low))
+        shown = builder.and_(from_low, builder.icmp_signed("<", numbers, in_every_lane(high)))
+        kept = builder.select(shown, signed, zeros)
+        builder.store(
+            kept, builder.gep(builder.bitcast(block.data, lanes.as_pointer()), [row]), align=1
+        )
+        mask = builder.bitcast(builder.icmp_signed("!=", kept, zeros), ir.IntType(_LANES))
+        return builder.icmp_unsigned("!=", mask, mask.type(0))
+
+    return types.boolean(block, types.intp, values, *[types.intp] * 4), generate
 
 
 @compiled
@@ -68,10 +109,10 @@ def _log_growth(
     values: NDArray[np.int8],
     runs: NDArray[np.int64],
     pad: Bits,
-    first: Positions,
-    second: Positions,
+    all_ends: Positions,
     squares: Floats,
     starts: Floats,
+    passes: int,
 ) -> Floats:
     """`squares` is each pose's sum of squared values at a hidden bit."""
     side, count = starts.shape[1], len(squares)
@@ -84,27 +125,28 @@ def _log_growth(
             low, high = max(runs[p, 1] - base, 0), min(runs[p, 2] - base, width)
             if low >= high:
                 continue
-            if high - low < _LANES:
-                block[live] = 0
-            at, to = np.uint64(runs[p, 0] + base + low), np.uint64(low)
-            flip = -np.int8(pad[p])
-            for k in range(np.uint64(high - low)):
-                block[live, to + k] = (values[at + k] ^ flip) - flip
-            ends[0, live], ends[1, live] = first[p], second[p] - side
+            start = runs[p, 0] + base
+            if 0 <= start <= len(values) - _LANES:
+                if not _copy_lanes(block, live, values, start, low, high, pad[p]):
+                    continue
+            else:
+                for k in range(_LANES):
+                    block[live, k] = (
+                        values[start + k] * (1 - 2 * np.int8(pad[p])) if low <= k < high else 0
+                    )
+            ends[0, live], ends[1, live] = all_ends[0, p], all_ends[1, p]
             live += 1
         unit = np.zeros(_LANES, np.float32)
         unit[:width] = 1 / np.sqrt(squares[base : base + width] + np.float32(1e-6))
         now, before = starts[base // _LANES % _STARTS].copy(), np.zeros((side, _LANES), np.float32)
         power = np.ones(_LANES, np.float32)
-        for step in range(_PASSES):
+        for step in range(passes):
             size = np.sqrt(power) / np.float32(_SCALE)
             up, down = np.float32(1) / size, size * unit
             for i in range(side):
                 for k in range(_LANES):
                     guess[i, k], totals[i, k] = np.int32(now[i, k] * up[k]), 0
-            senders, receivers = ends[step % 2], ends[1 - step % 2]
-            for edge in range(live):
-                _multiply_add(totals, receivers[edge], block, edge, guess, senders[edge])
+            _add_products(totals, ends[1 - step % 2][:live], block, guess, ends[step % 2][:live])
             power[:] = 1e-12
             for i in range(side):
                 for k in range(_LANES):  # less the echo, which is the guess before last

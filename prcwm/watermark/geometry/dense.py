@@ -1,96 +1,189 @@
 """A reader's answer for a cell centred on every pixel, from which nearby poses are looked up.
 
-A reading fades when the grid is two pixels off, but hardly minds a turn of 20° or a tenth in
+A reading fades when the grid is a few pixels off, but hardly minds a turn of 20° or a tenth in
 scale. So four readings, half a cell apart, stand in for the thousands of poses around theirs.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
+import cv2
 import numpy as np
 import torch
-import torch.nn.functional as F
 from numpy.typing import NDArray
-from PIL import Image
 
 from prcwm.compiled import compiled
-from prcwm.models.reader.network import PIXELS_PER_CELL
+from prcwm.models.reader.features import Floats
 from prcwm.models.reader.reading import Reader
-from prcwm.prc.code import LEVELS, Code, PoseSamples
-from prcwm.watermark.geometry.pose import Pose
+from prcwm.prc.code import LEVELS, PoseSamples
+from prcwm.prc.observation import Observation
+from prcwm.watermark.geometry.pose import FULL_TURN, Box, Pose
+from prcwm.watermark.geometry.raster import Raster
 from prcwm.watermark.geometry.view import View
 
-Floats = NDArray[np.float32]
 Levels = NDArray[np.int8]  # soft signs times LEVELS
 
 _POINTS_PER_CELL = 8
-_FIRST_POINT = 2  # cells are read at their centres, so the reading starts this many points in
+_FIRST_POINT = 2  # cells are read at their centres, so the values start this many points in
+_FAINT_SHARE = 0.62
+_READ_EVERY = FULL_TURN // 8
+_USUAL_SCALE, _SCALE_STEP = 0.97, 1.26  # of a region's side to the model's
 
 
 @dataclass(frozen=True)
 class DenseReading:
     values: Levels  # (H, W, C)
-    from_image: np.ndarray  # (3, 3): from the image's unit square to (x, y) in `values`
+    from_unit: NDArray[np.float64]  # (3, 3): from the region's unit square to (x, y) in `values`
     cell: int
-    power: float  # the mean square of `values`
 
     @classmethod
-    def read(cls, reader: Reader, image: Image.Image, base: Pose) -> "DenseReading":
-        cell, half = reader.layout.cell, PIXELS_PER_CELL // 2
-        view = View(image, base)
-        pixels = view.render(cell, PIXELS_PER_CELL)
-        _, height, width = pixels.shape
-        padded = F.pad(pixels, (0, half, 0, half), mode="replicate")
-        phases = [
-            padded[None, :, y : y + height, x : x + width] for y in (0, half) for x in (0, half)
-        ]
-        soft = torch.stack([reader.soft_signs(phase)[0] for phase in phases], 1) * view.coverage(
-            cell
+    def of(cls, phases: Floats, base: View, cell: int) -> Self:
+        """`phases` is (4, C, h, w): the readings of `base`, half a cell apart."""
+        _, channels, rows, columns = phases.shape
+        woven = (
+            (phases * base.coverage(cell))
+            .reshape(2, 2, channels, rows, columns)
+            .transpose(3, 0, 4, 1, 2)
         )
-        soft = F.pixel_shuffle(soft.flatten(0, 1)[None], 2)
-        soft = LEVELS * F.interpolate(soft, scale_factor=2, mode="bicubic").clamp(-1, 1)
-        power = float(soft.square().mean())
-        soft = soft.contiguous(memory_format=torch.channels_last)
-        soft = F.interpolate(soft, scale_factor=2, mode="bilinear")
+        soft = np.ascontiguousarray(woven).reshape(2 * rows, 2 * columns, channels) * LEVELS
+        soft = cv2.resize(soft, None, fx=2, fy=2, interpolation=cv2.INTER_CUBIC)
+        soft = soft.clip(-LEVELS, LEVELS, out=soft)
+        lifted = cv2.resize(((soft + LEVELS) * 16 + 8).astype(np.uint8), None, fx=2, fy=2)
+        values = (lifted >> 4).view(np.int8) - np.int8(LEVELS)
         scale = _POINTS_PER_CELL / cell
         to_points = np.array([[scale, 0, -_FIRST_POINT], [0, scale, -_FIRST_POINT], [0, 0, 1]])
-        values = np.ascontiguousarray(soft[0].permute(1, 2, 0).round_().to(torch.int8).numpy())
-        return cls(values, to_points @ np.linalg.inv(base.matrix()), cell, power)
+        from_unit = to_points @ np.linalg.inv(base.pose.matrix())
+        return cls(values.reshape(*values.shape[:2], channels), from_unit, cell)
 
-    def sample(self, poses: Sequence[Pose]) -> Levels:
-        """(n, poses): the flat latent as each pose would have it."""
-        cell = self.cell
-        centres = np.array([[cell, 0, cell / 2], [0, cell, cell / 2], [0, 0, 1]])
-        matrices = self.from_image[:2] @ np.stack([pose.matrix() for pose in poses]) @ centres
-        columns, rows = (side // cell for side in poses[0].frame)
-        samples = _sample_poses(self.values, matrices.astype(np.float32), rows, columns)
-        return samples.reshape(-1, len(poses))
+    def observations(self, poses: Sequence[Pose]) -> list[Observation]:
+        """The latent as each pose would have it."""
+        columns, rows = (side // self.cell for side in poses[0].canvas)
+        lattices = (self._lattice(pose, self.cell, (columns, rows)) for pose in poses)
+        return [Observation(each.astype(np.float32)) for each in lattices]
 
-    def z_scores(self, poses: Sequence[Pose], codes: Sequence[Code]) -> Floats:
-        samples = self.sample(poses)
-        runs = np.zeros((len(samples), 3), np.int64)
-        runs[:, 0], runs[:, 2] = np.arange(len(samples)) * len(poses), len(poses)
-        return z_scores(
-            PoseSamples(samples.ravel(), runs, np.square(samples).mean(0, np.float32)), codes
-        )
+    def samples(self, poses: Sequence[Pose]) -> PoseSamples:
+        """Of any poses on one canvas."""
+        columns, rows = (side // self.cell for side in poses[0].canvas)
+        lattices = [self._lattice(pose, self.cell, (columns, rows)) for pose in poses]
+        by_pose = np.stack(lattices).reshape(len(poses), -1)
+        runs = np.zeros((by_pose.shape[1], 3), np.int64)
+        runs[:, 0], runs[:, 2] = np.arange(len(runs)) * len(poses), len(poses)
+        power = np.square(by_pose).mean(axis=1, dtype=np.float32)
+        return PoseSamples(cv2.transpose(by_pose).ravel(), runs, power)
+
+    def shifted_samples(self, last: Pose, counts: tuple[int, int], stride: int) -> PoseSamples:
+        """Of `last`, and of the same with the canvas moved right and down beneath the image.
+
+        It moves in steps of 1/`stride` of a cell, `counts` times each way, row by row. Under shift
+        k, cell i is at point stride·i + k of one lattice, so all its values are one run of memory.
+        """
+        (columns, rows), (across, down) = (side // self.cell for side in last.canvas), counts
+        size = stride * (columns - 1) + across, stride * (rows - 1) + down
+        lattice = self._lattice(last, self.cell / stride, size)
+        live = np.flatnonzero(lattice.any(axis=(0, 2)))
+        top, bottom = (live[0], live[-1] + 1) if len(live) else (0, 1)
+        windows = np.lib.stride_tricks.sliding_window_view(lattice[:, top:bottom], across, axis=2)
+        values = np.ascontiguousarray(windows[:, :, ::stride].transpose(0, 2, 1, 3))
+        channels, lines = len(lattice), bottom - top
+        first_line = stride * np.arange(rows)[:, None] - top
+        slab = np.arange(channels * columns).reshape(channels, 1, columns)
+        runs = np.empty((channels, rows, columns, 3), np.int64)
+        runs[..., 0] = (slab * lines + first_line) * across
+        runs[..., 1] = -first_line * across
+        runs[..., 2] = (lines - first_line) * across
+        energy = np.square(lattice).sum(axis=0, dtype=np.int32)
+        power = _window_sums(energy, stride, rows, columns) / np.float32(channels * rows * columns)
+        return PoseSamples(values.ravel(), runs.reshape(-1, 3), power.ravel(), is_faint(last))
+
+    def _lattice(self, pose: Pose, step: float, size: tuple[int, int]) -> Levels:
+        """(C, rows, columns): the values at points `step` apart, from the first cell's centre."""
+        centre = self.cell / 2
+        to_canvas = np.array([[step, 0, centre], [0, step, centre], [0, 0, 1]])
+        matrix = self.from_unit[:2] @ pose.matrix() @ to_canvas
+        return _sample(self.values, matrix.astype(np.float32), size[1], size[0])
 
 
-def z_scores(samples: PoseSamples, codes: Sequence[Code]) -> Floats:
-    """Each pose's score under the code that fits it best."""
-    return np.max([code.score_poses(samples) for code in codes], axis=0)
+def is_faint(pose: Pose) -> bool:
+    """Whether the image is too small a part of the canvas for a rough reading and a quick look."""
+    return math.prod(pose.size) < _FAINT_SHARE * math.prod(pose.canvas)
+
+
+class DenseReadings:
+    """The dense readings of one region, each made when a pose first needs it."""
+
+    def __init__(self, reader: Reader, raster: Raster, region: Box | None = None) -> None:
+        self._reader, self._raster, self._region = reader, raster, region
+        self._made: dict[tuple[Pose, bool], DenseReading] = {}
+
+    def near(self, pose: Pose, rough: bool) -> DenseReading:
+        """One that serves `pose`. A `rough` one is the screen's, if the reader has one."""
+        rough = rough and self._reader.has_screen
+        base = self.base_of(pose)
+        if (base, rough) not in self._made:
+            self._read(base.reflected() if rough and base.mirrored else base, rough)
+        return self._made[base, rough]
+
+    def base_of(self, pose: Pose) -> Pose:
+        """Where the reading that serves `pose` is made: at a nearby scale and angle."""
+        layout = self._reader.layout
+
+        def rounded(side: float) -> int:
+            rung = round(math.log(side / layout.side / _USUAL_SCALE, _SCALE_STEP))
+            return layout.cell * max(
+                round(layout.side * _USUAL_SCALE * _SCALE_STEP**rung / layout.cell), 1
+            )
+
+        size = rounded(pose.size[0]), rounded(pose.size[1])
+        angle = _READ_EVERY * round(pose.angle / _READ_EVERY) % FULL_TURN
+        return Pose.centred(pose.canvas if angle else size, size, angle, pose.mirrored)
+
+    def _read(self, base: Pose, rough: bool) -> None:
+        reader, cell, detail = self._reader, self._reader.layout.cell, self._reader.pixels_per_cell
+        view, half = View(self._raster, base, self._region), detail // 2
+        pixels = view.render(cell, detail)
+        height, width, _ = pixels.shape
+        padded = cv2.copyMakeBorder(pixels, 0, half, 0, half, cv2.BORDER_REPLICATE)
+        ahead = [padded[y : y + height, x : x + width] for y in (0, half) for x in (0, half)]
+        features = [reader.features(phase) for phase in ahead]
+        if not rough:
+            phases = np.concatenate([reader.soft_signs(each) for each in features])
+            self._made[base, rough] = DenseReading.of(phases, view, cell)
+            return
+        plain, mirrored = reader.rough_signs(torch.cat(features))
+        self._made[base, rough] = DenseReading.of(plain, view, cell)
+        # Mirrored, the phases that lay half a cell ahead lie half a cell behind: a cell too early.
+        mirrored = mirrored.copy()
+        mirrored[1::2] = np.roll(mirrored[1::2], -1, axis=3)
+        twin = View(self._raster, base.reflected(), self._region)
+        self._made[twin.pose, rough] = DenseReading.of(mirrored, twin, cell)
 
 
 @compiled
-def _sample_poses(reading: Levels, matrices: Floats, rows: int, columns: int) -> Levels:
-    """(C, rows, columns, K): `reading`, (H, W, C), where matrices[k], (2, 3), takes each cell."""
-    height, width, channels = reading.shape
-    samples = np.zeros((channels, rows, columns, len(matrices)), np.int8)
+def _sample(values: Levels, matrix: Floats, rows: int, columns: int) -> Levels:
+    """(C, rows, columns): `values` where `matrix`, (2, 3), takes each point, or 0 outside it."""
+    height, width, channels = values.shape
+    samples = np.zeros((channels, rows, columns), np.int8)
     for row in range(rows):
         for column in range(columns):
-            for k in range(len(matrices)):
-                x = matrices[k, 0, 0] * column + matrices[k, 0, 1] * row + matrices[k, 0, 2]
-                y = matrices[k, 1, 0] * column + matrices[k, 1, 1] * row + matrices[k, 1, 2]
-                if 0 <= x < width and 0 <= y < height:
-                    for channel in range(channels):
-                        samples[channel, row, column, k] = reading[int(y), int(x), channel]
+            x = matrix[0, 0] * np.float32(column) + matrix[0, 1] * np.float32(row) + matrix[0, 2]
+            y = matrix[1, 0] * np.float32(column) + matrix[1, 1] * np.float32(row) + matrix[1, 2]
+            if 0 <= x < width and 0 <= y < height:
+                for channel in range(channels):
+                    samples[channel, row, column] = values[np.uint32(y), np.uint32(x), channel]
     return samples
+
+
+@compiled
+def _window_sums(energy: NDArray[np.int32], stride: int, rows: int, columns: int) -> Floats:
+    """[y, x]: the sum of energy[y + stride·i, x + stride·j] over i < rows and j < columns."""
+    height, width = energy.shape
+    totals = np.zeros((height + stride, width + stride), np.int64)
+    for y in range(height):
+        for x in range(width):
+            above, before = totals[y, x + stride], totals[y + stride, x]
+            totals[y + stride, x + stride] = energy[y, x] + above + before - totals[y, x]
+    down, across = stride * rows, stride * columns
+    inner = totals[down:, across:] - totals[:-down, across:] - totals[down:, :-across]
+    return (inner + totals[:-down, :-across]).astype(np.float32)

@@ -8,6 +8,8 @@ from prcwm.models.reader.reading import Reader
 from prcwm.models.shapes import Layout, Size
 from prcwm.prc.code import Code
 from prcwm.prc.key import Key
+from prcwm.prc.observation import Observation, leanings_of_soft
+from prcwm.watermark.geometry.readings import read_view
 from prcwm.watermark.geometry.view import View
 
 
@@ -18,20 +20,32 @@ class Context:
     layout: Layout
     keys: Sequence[Key]
     reader: Reader | None
-    sizes: tuple[Size, ...] = ()  # the only frames, if the user named any
+    sizes: tuple[Size, ...] = ()  # the only canvases, if the user named any
 
-    def is_usable(self, frame: Size) -> bool:
-        """Whether some key fits this frame, which is public."""
-        return any(key.supports(self.layout.length(frame)) for key in self.keys)
+    def is_usable(self, canvas: Size) -> bool:
+        """Whether some key fits this canvas, which is public."""
+        return any(key.supports(self.layout.length(canvas)) for key in self.keys)
 
-    def codes(self, frame: Size) -> list[Code]:
+    def codes(self, canvas: Size) -> list[Code]:
         """These are secret. They may steer `proposals`, and must never reach a `prior`."""
-        length = self.layout.length(frame)
+        length = self.layout.length(canvas)
         return [key.code(length) for key in self.keys if key.supports(length)]
+
+    def promise(self, view: View, rough: bool) -> float:
+        """How far the best key's screen of a reading lies above what earns the view more work."""
+        assert self.reader
+        values = read_view(self.reader, view, rough)
+        observation = Observation(
+            values if rough and self.reader.has_screen else leanings_of_soft(values)
+        )
+        return max(
+            code.screen(observation) - (code.promising_if_rough if rough else code.promising)
+            for code in self.codes(view.pose.canvas)
+        )
 
 
 class ViewFamily(ABC):
-    """A set of views of one image."""
+    """A set of views of one frame."""
 
     @abstractmethod
     def prior(self, view: View) -> float:
@@ -43,13 +57,18 @@ class ViewFamily(ABC):
 
 
 class ListedFamily(ViewFamily):
-    """A few views that follow from the image alone. All are tried, and all are equally likely."""
+    """Views that follow from the image alone, and are equally likely. Each is screened in turn."""
 
     def __init__(self, views: Iterable[View], context: Context) -> None:
-        self.views = [view for view in views if context.is_usable(view.pose.frame)]
+        usable = (view for view in views if context.is_usable(view.pose.canvas))
+        self.views, self.context = dict.fromkeys(usable), context
+        self.proposed: list[View] = []
 
     def prior(self, view: View) -> float:
-        return 1 / len(self.views) if any(view is own for own in self.views) else 0.0
+        return 1 / len(self.views) if view in self.views else 0.0
 
     def proposals(self) -> Iterator[View]:
-        return iter(self.views)
+        for view in self.views:
+            if self.context.reader is None or self.context.promise(view, rough=True) > 0:
+                self.proposed.append(view)
+                yield view

@@ -1,73 +1,88 @@
 """The views that are tried one by one. They depend on the image alone, never on a key."""
 
 import math
-from functools import lru_cache
+from collections.abc import Iterable, Iterator
 from itertools import product
 
-from PIL import Image
-
-from prcwm.models.shapes import Layout, Size
-from prcwm.watermark.geometry.borders import inner_boxes
-from prcwm.watermark.geometry.families import Context, ListedFamily
-from prcwm.watermark.geometry.pose import Pose
+from prcwm.models.shapes import Size
+from prcwm.watermark.geometry.canvases import (
+    aspect_gap,
+    common_canvases,
+    matching_canvases,
+    same_shape,
+    whole_canvases,
+)
+from prcwm.watermark.geometry.families import Context
+from prcwm.watermark.geometry.pose import Box, Pose
+from prcwm.watermark.geometry.raster import Raster
+from prcwm.watermark.geometry.regions import find_regions
 from prcwm.watermark.geometry.view import View
 
-_ASPECT_TOLERANCE = 0.02
-_MOST_FRAMES = 3
+_LEAST_KEPT = 0.25  # of the canvas, in a centred crop
+_MOST_TRIMMED, _TRIM_STEP = 16, 3  # pixels, from two opposite sides together
+_CANVASES_A_REGION = 2
 
 
-def standing_view(image: Image.Image, context: Context) -> View:
+def standing_view(raster: Raster, context: Context) -> View:
     """The image at its own size, unless the model cannot have made that."""
-    frames = frames_for(image.size, context.layout, context.sizes)
-    return View(image, Pose.turned(image.size if image.size in frames else frames[0]))
+    canvases = whole_canvases(raster.size, context.layout, context.sizes)
+    return View(raster, Pose.turned(raster.size if raster.size in canvases else canvases[0]))
 
 
-class StandingView(ListedFamily):
-    def __init__(self, image: Image.Image, context: Context) -> None:
-        super().__init__([standing_view(image, context)], context)
+def whole_views(raster: Raster, context: Context, turns: bool) -> Iterator[View]:
+    """The image as all of a canvas. Without `turns`, only a stale EXIF turn is undone."""
+    for quarters in dict.fromkeys((0, raster.exif_quarters, *range(4 * turns))):
+        size = raster.size[::-1] if quarters % 2 else raster.size
+        canvases = whole_canvases(size, context.layout, context.sizes)
+        yield from _with_mirrors(raster, None, (Pose.turned(each, quarters) for each in canvases))
 
 
-class WholePictures(ListedFamily):
-    """Each plausible frame, mirrored or not, with and without borders."""
-
-    def __init__(self, image: Image.Image, context: Context, turns: bool) -> None:
-        views = []
-        for picture in [image, *map(image.crop, inner_boxes(image))]:
-            for quarters in range(4 if turns else 1):
-                size = (picture.height, picture.width) if quarters % 2 else picture.size
-                for frame, mirrored in product(
-                    frames_for(size, context.layout, context.sizes), (False, True)
-                ):
-                    pose = Pose.turned(frame, quarters, mirrored)
-                    views.append(View(picture, pose, trimmed=picture is not image))
-        super().__init__(views, context)
+def cropped_views(raster: Raster, context: Context) -> Iterator[View]:
+    """The image as the middle of a canvas, or as one that lost a few pixels at its edges."""
+    poses = [*_centred_crops(raster.size, context), *_trims(raster.size, context)]
+    return _with_mirrors(raster, None, poses)
 
 
-@lru_cache(maxsize=1024)
-def frames_for(size: Size, layout: Layout, sizes: tuple[Size, ...] = ()) -> list[Size]:
-    """The sizes at which an image of this size may have been generated, likeliest first."""
-    if sizes:
-        return sorted(
-            sizes, key=lambda frame: abs(math.log(frame[0] * size[1] / frame[1] / size[0]))
-        )
-    if size == layout.native:
-        return [size]
-    aspect = math.log(size[0] / size[1])
-    frames = [
-        (width, height)
-        for width, height in _usual_frames(layout)
-        if abs(math.log(width / height) - aspect) <= _ASPECT_TOLERANCE
-    ][:_MOST_FRAMES]
-    if layout.can_generate(size):
-        frames.append(size)
-    return list(dict.fromkeys([*frames, layout.native]))  # the last one: squashed
+def region_views(raster: Raster, context: Context, turns: bool) -> Iterator[View]:
+    """Each picture that seems to lie within the image, as all of a canvas or as its middle."""
+    layout, sizes = context.layout, context.sizes
+    for region in find_regions(raster, sizes or (layout.native,)):
+        size = region[2] - region[0], region[3] - region[1]
+        for quarters in range(4 if turns else 1):
+            turned = size[::-1] if quarters % 2 else size
+            matching = matching_canvases(turned, layout, sizes)
+            canvases = matching[:_CANVASES_A_REGION] + [turned] * (turned in matching)
+            canvases = canvases or whole_canvases(turned, layout, sizes)
+            yield from _with_mirrors(raster, region, (Pose.turned(c, quarters) for c in canvases))
+        if not any(same_shape(size, canvas) for canvas in sizes or (layout.native,)):
+            yield from _with_mirrors(raster, region, _centred_crops(size, context))
 
 
-@lru_cache
-def _usual_frames(layout: Layout) -> list[Size]:
-    """What people generate at: sides in steps of 64 for Stable Diffusion, near the native area."""
-    side, step = layout.side, 8 * layout.cell
-    sides = range(step * math.ceil(0.6 * side / step), 2 * side + 1, step)
-    frames = [(w, h) for w in sides for h in sides if 0.7 <= w * h / side**2 <= 2.25]
-    frames = [frame for frame in frames if frame[0] != frame[1] or frame[0] % (side / 2) == 0]
-    return sorted(frames, key=lambda frame: (side not in frame, abs(math.prod(frame) - side**2)))
+def _with_mirrors(raster: Raster, region: Box | None, poses: Iterable[Pose]) -> Iterator[View]:
+    """Each pose, and the one under which the same pixels are the canvas mirrored."""
+    for pose in poses:
+        yield View(raster, pose, region)
+        yield View(raster, pose.reflected(), region)
+
+
+def _centred_crops(size: Size, context: Context) -> Iterator[Pose]:
+    for canvas in common_canvases(context.layout, context.sizes):
+        (width, height), gap = canvas, aspect_gap(size, canvas)
+        goes_against = (size[0] - size[1]) * (width - height) < 0 and not context.sizes
+        if gap > 0.004 and math.exp(-gap) >= _LEAST_KEPT and not goes_against:
+            scale = min(width / size[0], height / size[1])
+            yield Pose.centred(
+                canvas, (2 * round(scale * size[0] / 2), 2 * round(scale * size[1] / 2))
+            )
+
+
+def _trims(size: Size, context: Context) -> Iterator[Pose]:
+    def offsets(lost: int) -> list[int]:
+        count = math.ceil((lost + 1) / _TRIM_STEP)
+        return [round((k + 0.5) * (lost + 1) / count - 0.5) for k in range(count)]
+
+    for canvas in common_canvases(context.layout, context.sizes):
+        across, down = canvas[0] - size[0], canvas[1] - size[1]
+        if canvas != size and 0 <= across <= _MOST_TRIMMED and 0 <= down <= _MOST_TRIMMED:
+            for left, top in product(offsets(across), offsets(down)):
+                yield Pose(canvas, (left, top, left + size[0], top + size[1]))

@@ -1,4 +1,4 @@
-"""Where an image lies in the frame that was generated."""
+"""Where an image lies on its canvas, which is the picture at the size that it was generated at."""
 
 import math
 from dataclasses import dataclass
@@ -8,35 +8,37 @@ from numpy.typing import NDArray
 
 from prcwm.models.shapes import Size
 
+Box = tuple[int, int, int, int]  # left, top, right, bottom
+
 FULL_TURN = 3600  # angles are in tenths of a degree
-_REACH = 0.35  # how far an edge can lie from the frame's, as a share of the longer side
+_REACH = 0.55  # how far an edge can lie from the canvas's, as a share of the longer side
 
 
 @dataclass(frozen=True)
 class Pose:
-    """The frame was turned anticlockwise by `angle`, cut to `box`, and then perhaps mirrored.
+    """The canvas was turned anticlockwise by `angle`, cut to `box`, and then perhaps mirrored.
 
-    The box is in the frame's pixels and may reach beyond it. The image's own size plays no part,
+    The box is in the canvas's pixels and may reach beyond it. The image's own size plays no part,
     so a pose covers every resized copy.
     """
 
-    frame: Size
-    box: tuple[int, int, int, int]  # left, top, right, bottom
+    canvas: Size
+    box: Box
     angle: int = 0
     mirrored: bool = False
 
     @classmethod
     def centred(
-        cls, frame: Size, size: Size | None = None, angle: int = 0, mirrored: bool = False
+        cls, canvas: Size, size: Size | None = None, angle: int = 0, mirrored: bool = False
     ) -> "Pose":
-        width, height = size or frame
-        left, top = (frame[0] - width) // 2, (frame[1] - height) // 2
-        return cls(frame, (left, top, left + width, top + height), angle % FULL_TURN, mirrored)
+        width, height = size or canvas
+        left, top = (canvas[0] - width) // 2, (canvas[1] - height) // 2
+        return cls(canvas, (left, top, left + width, top + height), angle % FULL_TURN, mirrored)
 
     @classmethod
-    def turned(cls, frame: Size, quarters: int = 0, mirrored: bool = False) -> "Pose":
-        size = (frame[1], frame[0]) if quarters % 2 else frame
-        return cls.centred(frame, size, quarters * FULL_TURN // 4, mirrored)
+    def turned(cls, canvas: Size, quarters: int = 0, mirrored: bool = False) -> "Pose":
+        size = (canvas[1], canvas[0]) if quarters % 2 else canvas
+        return cls.centred(canvas, size, quarters * FULL_TURN // 4, mirrored)
 
     @property
     def size(self) -> Size:
@@ -45,15 +47,26 @@ class Pose:
 
     @property
     def quarters(self) -> int | None:
-        """The number of quarter turns, if the image is the whole frame and nothing else."""
+        """The number of quarter turns, if the image is the whole canvas and nothing else."""
         quarters = 4 * self.angle // FULL_TURN
-        return quarters if self == Pose.turned(self.frame, quarters, self.mirrored) else None
+        return quarters if self == Pose.turned(self.canvas, quarters, self.mirrored) else None
+
+    def reflected(self) -> "Pose":
+        """The pose under which the same image gives the canvas mirrored."""
+        (left, top, right, bottom), width = self.box, self.canvas[0]
+        box = width - right, top, width - left, bottom
+        return Pose(self.canvas, box, -self.angle % FULL_TURN, not self.mirrored)
+
+    def moved(self, left: int, top: int, right: int, bottom: int, angle: int = 0) -> "Pose":
+        a, b, c, d = self.box
+        box = a + left, b + top, c + right, d + bottom
+        return Pose(self.canvas, box, (self.angle + angle) % FULL_TURN, self.mirrored)
 
     def matrix(self) -> NDArray[np.float64]:
-        """(3, 3): from the frame's (x, y, 1) to the image's, which runs from 0 to 1 each way."""
+        """(3, 3): from the canvas's (x, y, 1) to the image's, which runs from 0 to 1 each way."""
         radians = 2 * math.pi * self.angle / FULL_TURN
         cos, sin = math.cos(radians), math.sin(radians)
-        (x, y), (width, height) = (side / 2 for side in self.frame), self.size
+        (x, y), (width, height) = (side / 2 for side in self.canvas), self.size
         across = [cos / width, sin / width, (x - cos * x - sin * y - self.box[0]) / width]
         down = [-sin / height, cos / height, (y + sin * x - cos * y - self.box[1]) / height]
         if self.mirrored:
@@ -61,12 +74,12 @@ class Pose:
         return np.array([across, down, [0, 0, 1]])
 
     def weight(self) -> float:
-        """A prior over every pose in this frame: the weights sum to 1, whichever are visited.
+        """A prior over every pose in this canvas: the weights sum to 1, whichever are visited.
 
         Each of the six numbers gives half of its mass to "unchanged" and spreads the rest evenly.
         """
-        reach = math.ceil(_REACH * max(self.frame))
+        reach = math.ceil(_REACH * max(self.canvas))
         weight = 0.25 if self.angle == 0 else 0.25 / (FULL_TURN - 1)
-        for edge, home in zip(self.box, (0, 0, *self.frame), strict=True):
+        for edge, home in zip(self.box, (0, 0, *self.canvas), strict=True):
             weight *= 0.5 if edge == home else 0.25 / reach * (abs(edge - home) <= reach)
         return weight if 0 <= self.angle < FULL_TURN else 0.0

@@ -1,54 +1,77 @@
 """The coarse search over rotations about the centre."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from itertools import product
 
-from PIL import Image
-
-from prcwm.models.reader.reading import Reader
 from prcwm.models.shapes import Size
 from prcwm.prc.code import Code
-from prcwm.watermark.geometry.dense import DenseReading
+from prcwm.watermark.geometry.canvases import same_shape
+from prcwm.watermark.geometry.dense import DenseReadings
 from prcwm.watermark.geometry.pose import FULL_TURN, Pose
 from prcwm.watermark.geometry.refine import Candidate
 
-_READ_EVERY = FULL_TURN // 8
-_CANDIDATES_PER_READ = 3
-_STEP = 5  # half a degree moves a typical cell by under two pixels
+_KEPT_A_READING = 3
+_FINE, _COARSE = 5, 10  # half a degree moves a typical cell by under two pixels
+_MOST_STRAIGHTENED = FULL_TURN // 16
 
 
 def rotation_candidates(
-    reader: Reader, image: Image.Image, frame: Size, canvas: Size, codes: Sequence[Code]
+    readings: DenseReadings, size: Size, canvas: Size, codes: Sequence[Code], is_forgiving: bool
 ) -> Iterator[list[Candidate]]:
-    """`canvas` is the image's size in the frame's pixels."""
-    for mirrored, base in product((False, True), range(0, FULL_TURN, _READ_EVERY)):
-        reading = DenseReading.read(reader, image, Pose.centred(frame, canvas, base, mirrored))
-        angles = range(base - _READ_EVERY // 2, base + _READ_EVERY // 2, _STEP)
-        poses = [Pose.centred(frame, canvas, angle, mirrored) for angle in angles]
-        if base == 0 and canvas == frame:
-            poses += [Pose.centred(frame, _straightened(frame, a), a, mirrored) for a in angles]
-        scores = reading.z_scores(poses, codes)
-        best = scores.argsort()[-_CANDIDATES_PER_READ:]
-        yield [Candidate.from_z(poses[i], reading, scores[i], 2 * FULL_TURN / _STEP) for i in best]
+    """For an image of `size`, a dense reading at a time."""
+    by_reading = defaultdict(list)
+    poses = list(_poses(size, canvas, is_forgiving))
+    for pose in poses:
+        by_reading[readings.base_of(pose)].append(pose)
+    for near in by_reading.values():
+        reading = readings.near(near[0], rough=is_forgiving)
+        samples = reading.samples(near)
+        scored = ((code, code.score_poses(samples)) for code in codes)
+        yield [
+            Candidate.from_z(near[i], reading, code, scores[i], len(poses))
+            for code, scores in scored
+            for i in scores.argsort()[-_KEPT_A_READING:]
+        ]
 
 
-def is_enlarged_canvas(size: Size, frame: Size) -> bool:
-    """Whether `size` is what a turned frame needs in order to keep its corners."""
-    return size != frame and any(
-        all(abs(a - b) <= 3 for a, b in zip(size, _enclosing(frame, angle), strict=True))
+def is_enlarged(size: Size, canvas: Size) -> bool:
+    """Whether `size` is what a turned canvas needs in order to keep its corners."""
+    return size != canvas and any(
+        all(abs(a - b) <= 3 for a, b in zip(size, _enclosing(canvas, angle), strict=True))
         for angle in range(0, FULL_TURN // 4, 2)
     )
 
 
-def _enclosing(frame: Size, angle: int) -> tuple[float, float]:
+def _poses(size: Size, canvas: Size, is_forgiving: bool) -> Iterator[Pose]:
+    """The corners were cut off, or kept, or zoomed away. Small angles come first."""
+    angles = sorted(
+        range(-FULL_TURN // 2, FULL_TURN // 2, _COARSE if is_forgiving else _FINE), key=abs
+    )
+    enlarged = is_enlarged(size, canvas)
+    for mirrored in (False, True):
+        for angle in angles:
+            width, height = _enclosing(canvas, angle)
+            kept, boxes = (2 * round(width / 2), 2 * round(height / 2)), []
+            if enlarged and abs(kept[0] - size[0]) + abs(kept[1] - size[1]) <= 16:
+                boxes.append(size)
+            if is_forgiving and same_shape(kept, size):
+                boxes.append(kept)
+            if not enlarged or same_shape(size, canvas):
+                boxes.append(canvas)
+                if abs(angle) <= _MOST_STRAIGHTENED * (1 + is_forgiving):
+                    boxes.append(_straightened(canvas, angle))
+            yield from (Pose.centred(canvas, box, angle, mirrored) for box in dict.fromkeys(boxes))
+
+
+def _enclosing(canvas: Size, angle: int) -> tuple[float, float]:
     radians = 2 * math.pi * angle / FULL_TURN
     cos, sin = abs(math.cos(radians)), abs(math.sin(radians))
-    return frame[0] * cos + frame[1] * sin, frame[0] * sin + frame[1] * cos
+    return canvas[0] * cos + canvas[1] * sin, canvas[0] * sin + canvas[1] * cos
 
 
-def _straightened(frame: Size, angle: int) -> Size:
+def _straightened(canvas: Size, angle: int) -> Size:
     """What a photo editor keeps, which zooms in until no empty corner shows."""
-    width, height = _enclosing(frame, angle)
-    zoom = max(width / frame[0], height / frame[1])
-    return 2 * round(frame[0] / zoom / 2), 2 * round(frame[1] / zoom / 2)
+    width, height = _enclosing(canvas, angle)
+    zoom = max(width / canvas[0], height / canvas[1])
+    return 2 * round(canvas[0] / zoom / 2), 2 * round(canvas[1] / zoom / 2)

@@ -1,47 +1,68 @@
 """One guess at an image's geometry, and the pixels that follow from it."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
-import torch
-import torch.nn.functional as F
-from PIL import Image
-from torch import Tensor
+import numpy as np
+from numpy.typing import NDArray
 
-from prcwm.models.pixels import as_pixels, resized
-from prcwm.watermark.geometry.pose import FULL_TURN, Pose
+from prcwm.models.shapes import Size
+from prcwm.watermark.geometry.pose import FULL_TURN, Box, Pose
+from prcwm.watermark.geometry.raster import Pixels, Raster
 
 
 @dataclass(frozen=True)
 class View:
-    image: Image.Image
+    raster: Raster
     pose: Pose
-    trimmed: bool = False
+    region: Box | None = None  # the part of the image that `pose` places, if not all of it
 
     @property
     def is_whole_image(self) -> bool:
-        """Whether all of the image, at most resized and mirrored, is all of the frame."""
-        return not self.trimmed and self.pose.quarters == 0
+        """Whether all of the image, at most resized and mirrored, is all of the canvas."""
+        return self.region is None and self.pose.quarters == 0
 
-    def render(self, cell: int, pixels_per_cell: int) -> Tensor:
-        """The frame as it was generated, (3, H, W). Edges are smeared over what is missing."""
-        pose = self.pose
-        width, height = (side // cell * pixels_per_cell for side in pose.frame)
-        if (quarters := pose.quarters) is not None:
-            size = (height, width) if quarters % 2 else (width, height)
-            pixels = as_pixels(resized(self.image, size))
-            pixels = pixels.flip(2) if pose.mirrored else pixels
-            return pixels.rot90(-quarters, (1, 2)) if quarters else pixels
-        source = as_pixels(self.image.resize(pose.size, Image.Resampling.BICUBIC, reducing_gap=2))
-        grid = 2 * self._positions(1) - 1
-        frame = F.grid_sample(source[None], grid[None], padding_mode="border", align_corners=False)
-        return F.adaptive_avg_pool2d(frame[0], (height, width))
+    @cached_property
+    def from_unit(self) -> NDArray[np.float64]:
+        """(3, 3): from the region's unit square to the image."""
+        left, top, right, bottom = self.region or (0, 0, *self.raster.size)
+        return np.array([[right - left, 0, left], [0, bottom - top, top], [0, 0, 1.0]])
 
-    def coverage(self, cell: int) -> Tensor | float:
-        """1 for each latent position that the image shows and 0, an erasure, for the others."""
-        if self.pose.quarters is not None:
-            return 1.0
-        margin = cell / 4 / torch.tensor(self.pose.size)
-        return ((self._positions(cell) - 0.5).abs() < 0.5 - margin).all(-1).float()
+    @cached_property
+    def matrix(self) -> NDArray[np.float64]:
+        """(3, 3): from the canvas to the image."""
+        return self.from_unit @ self.pose.matrix()
+
+    def window(self, cell: int) -> Box:
+        """The latent positions that hold all that the image shows, as a box of cells."""
+        columns, rows = (side // cell for side in self.pose.canvas)
+        if self.pose.angle:
+            return 0, 0, columns, rows
+        left, top, right, bottom = (edge / cell for edge in self.pose.box)
+        first = max(math.ceil(left - 0.25), 0), max(math.ceil(top - 0.25), 0)
+        return *first, min(math.floor(right + 0.25), columns), min(math.floor(bottom + 0.25), rows)
+
+    def sampling(self, cell: int, detail: int, window: Box) -> tuple[NDArray[np.float64], Size]:
+        """What `Raster.warp` takes to give `window` with `detail` pixels along each cell."""
+        left, top, right, bottom = window
+        step = cell / detail
+        to_canvas = np.array([[step, 0, left * cell], [0, step, top * cell], [0, 0, 1]])
+        return self.matrix @ to_canvas, ((right - left) * detail, (bottom - top) * detail)
+
+    def render(self, cell: int, detail: int) -> Pixels:
+        """The whole canvas as it was generated, with `detail` pixels along each cell."""
+        columns, rows = (side // cell for side in self.pose.canvas)
+        return self.raster.warp(*self.sampling(cell, detail, (0, 0, columns, rows)), sharp=True)
+
+    def coverage(self, cell: int) -> NDArray[np.bool_]:
+        """(h, w): the latent positions that the image shows. The others are erasures."""
+        x, y = (np.arange(cell / 2, side, cell) for side in self.pose.canvas)
+        across, down = (
+            np.abs(row[0] * x + row[1] * y[:, None] + row[2] - 0.5) <= 0.5 - cell / 4 / side + 1e-9
+            for row, side in zip(self.pose.matrix(), self.pose.size, strict=False)
+        )
+        return across & down
 
     def describe(self) -> str:
         """What was done to the generated image, in order."""
@@ -49,22 +70,18 @@ class View:
         if pose.angle:
             degrees = 360 * pose.angle / FULL_TURN
             steps.append(f"rotate {degrees - 360 * (degrees > 180):g}")
-        if pose.quarters is None and pose.box != (0, 0, *pose.frame):
+        if pose.quarters is None and pose.box != (0, 0, *pose.canvas):
             left, top, *_ = pose.box
-            if pose.size == pose.frame:
+            if pose.size == pose.canvas:
                 steps.append(f"shift {-left},{-top}")
             else:
                 steps.append("crop " + ",".join(map(str, pose.box)))
         if pose.mirrored:
             steps.append("mirror")
-        if pose.size != self.image.size:
+        if pose.size != tuple(self.from_unit.diagonal()[:2]):
             steps.append("resize from {}x{}".format(*pose.size))
-        if self.trimmed:
-            steps.append("border")
+        if self.region:
+            steps += ["border", "at " + ",".join(map(str, self.region))]
+        if self.raster.number:
+            steps.append(f"frame {self.raster.number}")
         return "; ".join(steps) or "none"
-
-    def _positions(self, step: int) -> Tensor:
-        """(rows, columns, 2): where the centres of the frame's `step`-pixel squares lie."""
-        across, down, origin = torch.from_numpy(self.pose.matrix()[:2].T).float()
-        x, y = (torch.arange(step / 2, side, step) for side in self.pose.frame)
-        return x[:, None] * across + (y[:, None] * down + origin)[:, None]

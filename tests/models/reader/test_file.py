@@ -55,6 +55,7 @@ DAMAGE = {
     "cut": lambda: DEMO_READER.read_bytes()[:-100],
     "NaN": lambda: DEMO_READER.read_bytes()[:-4] + b"\xff" * 4,
     "another width": lambda: redescribed(width=4000),
+    "no screen": lambda: redescribed(screen_width=0),
     "no width": lambda: redescribed(width="wide"),
 }
 
@@ -67,6 +68,6 @@ def test_a_damaged_reader_is_refused_by_name(tmp_path, damage):
 
 
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):
-    (tmp_path / NAME_IN_OUTPUT).write_bytes(redescribed(version=2))
+    (tmp_path / NAME_IN_OUTPUT).write_bytes(redescribed(version=3))
     with pytest.raises(ModelError, match="Upgrade prcwm"):
         read_reader(tmp_path)

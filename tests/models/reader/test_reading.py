@@ -3,7 +3,6 @@ import pytest
 import torch
 from PIL import Image
 
-from prcwm.models.pixels import as_pixels
 from prcwm.models.reader.file import reader_for
 from prcwm.models.reader.reading import Reader
 from prcwm.models.registry import resolve_model
@@ -15,8 +14,8 @@ def reader():
 
 
 def test_its_confidence_means_something_on_a_real_image(reader, shared_data):
-    pixels = as_pixels(Image.open(shared_data / "sd21/watermarked.png").convert("RGB").reduce(2))
-    soft = reader.soft_signs(pixels[None]).numpy().ravel()
+    pixels = np.asarray(Image.open(shared_data / "sd21/watermarked.png").convert("RGB").reduce(2))
+    soft = reader.soft_signs(reader.features(pixels)).ravel()
     right = np.sign(soft) == np.sign(np.load(shared_data / "sd21/latents.npz")["initial"].ravel())
     bands = np.array_split(abs(soft).argsort(), 5)
     hits = [right[band].mean() for band in bands]
@@ -26,5 +25,5 @@ def test_its_confidence_means_something_on_a_real_image(reader, shared_data):
 
 @pytest.mark.parametrize("level", [0, 128, 255])
 def test_it_claims_little_about_a_blank(reader, level):
-    soft = reader.soft_signs(torch.full((1, 3, 128, 128), float(level)))
-    assert soft.square().mean() < 0.05
+    soft = reader.soft_signs(reader.features(np.full((128, 128, 3), level, np.uint8)))
+    assert np.square(soft).mean() < 0.05

@@ -2,19 +2,24 @@ from itertools import product
 
 import numpy as np
 import pytest
-import torch
 from PIL import Image, ImageOps
 
-from prcwm.models.pixels import as_pixels
+from prcwm.data.pixels.uploads import as_upload
 from prcwm.watermark.geometry.pose import FULL_TURN, Pose
+from prcwm.watermark.geometry.raster import Raster
 from prcwm.watermark.geometry.view import View
 
 COARSE = np.random.default_rng(0).integers(0, 256, (8, 12, 3), dtype=np.uint8)
 PICTURE = Image.fromarray(COARSE).resize((192, 128), Image.Resampling.BICUBIC)
 
 
+def view_of(edited, pose):
+    image = ImageOps.mirror(edited) if pose.mirrored else edited
+    return View(Raster(as_upload(image).frames[0]), pose)
+
+
 def test_the_weights_of_all_poses_sum_to_one():
-    frame, offsets = (5, 3), range(-3, 4)  # one step past the reach
+    frame, offsets = (5, 3), range(-4, 5)  # one step past the reach
     boxes = [(a, b, 5 + c, 3 + d) for a, b, c, d in product(offsets, repeat=4)]
     mirrors = 2
     by_angle = {
@@ -30,20 +35,22 @@ def test_the_weights_of_all_poses_sum_to_one():
 def test_rendering_undoes_the_pose_and_erases_what_is_missing(angle, mirrored):
     box = (24, 8, 176, 104)
     edited = PICTURE.rotate(angle / 10, Image.Resampling.BICUBIC).crop(box).resize((200, 150))
-    view = View(
-        ImageOps.mirror(edited) if mirrored else edited, Pose((192, 128), box, angle, mirrored)
-    )
-    errors = torch.nn.functional.avg_pool2d((view.render(8, 8) - as_pixels(PICTURE)).abs(), 8).mean(
-        0
-    )
-    shown = view.coverage(8) == 1
-    assert errors[shown].median() < 2
-    assert errors[~shown].median() > 15
+    view = view_of(edited, Pose((192, 128), box, angle, mirrored))
+    errors = np.abs(view.render(8, 8) - np.asarray(PICTURE, float))
+    errors, shown = errors.reshape(16, 8, 24, 8, 3).mean((1, 3, 4)), view.coverage(8)
+    assert np.median(errors[shown]) < 2
+    assert np.median(errors[~shown]) > 15
 
 
 @pytest.mark.parametrize(("quarters", "mirrored"), [*product(range(4), [False, True])])
 def test_quarter_turns_are_undone_exactly(quarters, mirrored):
     edited = PICTURE.rotate(90 * quarters, expand=True)
     pose = Pose.turned(PICTURE.size, quarters, mirrored)
-    view = View(ImageOps.mirror(edited) if mirrored else edited, pose)
-    assert torch.equal(view.render(8, 8), as_pixels(PICTURE))
+    assert np.array_equal(view_of(edited, pose).render(8, 8), PICTURE)
+
+
+def test_a_reflected_pose_shows_the_canvas_mirrored():
+    pose = Pose((192, 128), (24, 8, 170, 104), 123)
+    raster = Raster(as_upload(PICTURE).frames[0])
+    plain, mirrored = (View(raster, each).render(8, 8) for each in (pose, pose.reflected()))
+    assert np.abs(plain.astype(int) - mirrored[:, ::-1]).max() <= 1

@@ -14,8 +14,11 @@ BICUBIC = Image.Resampling.BICUBIC
 BASIC = {
     "mirror": ImageOps.mirror,
     "resize from 512x512": lambda image: image.resize((700, 333)),
-    "border": lambda image: ImageOps.expand(image, (37, 0, 91, 20), "white"),
-    "mirror; resize from 512x512; border": lambda i: ImageOps.pad(ImageOps.mirror(i), (640, 360)),
+    "border; at 37,0,549,512": lambda image: ImageOps.expand(image, (37, 0, 91, 20), "white"),
+    "crop 0,112,512,400; resize from 512x288": lambda image: ImageOps.fit(image, (1280, 720)),
+    "mirror; resize from 512x512; border; at 140,0,500,360": lambda i: ImageOps.pad(
+        ImageOps.mirror(i), (640, 360)
+    ),
 }
 WIDE = {
     "rotate -90": lambda image: image.rotate(-90),

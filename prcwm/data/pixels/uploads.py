@@ -1,0 +1,132 @@
+"""An image file as a scan needs it: a few of its frames, each decoded no finer than necessary."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+from PIL import Image
+from PIL.JpegImagePlugin import JpegImageFile
+
+from prcwm.data.pixels.codec import decode_with
+from prcwm.data.pixels.colour import exif_turn, to_rgb
+from prcwm.errors import ImageError
+
+_SHORTEST_SIDE = 300  # of a reduced JPEG. A reader takes 256 pixels for a picture of 512
+_SAMPLED_FRAMES = 4
+_MOST_FRAMES = 2000  # that are counted
+_SOUGHT_PIXELS = 400_000_000  # most formats must decode every frame before the one that is wanted
+_KEPT_PIXELS = 50_000_000  # in the frames after the first
+
+_T = Image.Transpose
+_QUARTERS: dict[Image.Transpose | None, int] = {
+    **dict.fromkeys((_T.ROTATE_90, _T.TRANSPOSE), 1),
+    **dict.fromkeys((_T.ROTATE_180, _T.FLIP_TOP_BOTTOM), 2),
+    **dict.fromkeys((_T.ROTATE_270, _T.TRANSVERSE), 3),
+}
+_REVERSES_X = {_T.FLIP_LEFT_RIGHT, _T.ROTATE_180, _T.ROTATE_270, _T.TRANSVERSE}
+_REVERSES_Y = {_T.FLIP_TOP_BOTTOM, _T.ROTATE_180, _T.ROTATE_90, _T.TRANSVERSE}
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Point (x, y) of the upright image is at origin + (x, y) / shrink in `image`."""
+
+    image: Image.Image  # upright sRGB, mode RGB
+    size: tuple[int, int]  # upright, and not reduced
+    shrink: int = 1
+    origin: tuple[float, float] = (0.0, 0.0)
+    exif_quarters: int = 0  # the anticlockwise turns that made it upright, after any mirror
+    number: int | None = None  # from 1, in a file of several
+    decode_at: Callable[[int], "Frame"] | None = None  # again, at a smaller `shrink`
+
+
+@dataclass(frozen=True)
+class Upload:
+    frames: tuple[Frame, ...]
+    frame_count: int = 1
+
+    @property
+    def size(self) -> tuple[int, int]:
+        return self.frames[0].size
+
+
+def decode_upload(data: bytes) -> Upload:
+    """ImageError as for `decode_image`. A later frame that is damaged is left out."""
+    return decode_with(partial(_sampled, data=data), data)
+
+
+def as_upload(image: Image.Image) -> Upload:
+    """`image` is left as it was. A JPEG that was only opened is decoded as `decode_upload` does."""
+    if type(image) is JpegImageFile and image.tile and image.fp and not image.decoderconfig:
+        with suppress(ImageError):
+            image.fp.seek(0)
+            return decode_upload(image.fp.read())
+    position = image.tell()
+    upload = _sampled(image, None)
+    if upload.frame_count > 1:
+        with suppress(Exception):  # as in `_count_frames`
+            image.seek(position)
+    return upload
+
+
+def _sampled(image: Image.Image, data: bytes | None) -> Upload:
+    if data is not None and image.format == "JPEG":
+        shrink = next(f for f in (8, 4, 2, 1) if f == 1 or min(image.size) >= f * _SHORTEST_SIDE)
+        return Upload((_reduced_jpeg(image, data, shrink),))
+    first, position = _frame(image), image.tell()
+    if not getattr(image, "is_animated", False):
+        return Upload((first,))
+    frames = [_numbered(first, position)]
+    count = _count_frames(image)
+    reach = min(count, max(2, _SOUGHT_PIXELS // (first.size[0] * first.size[1])))
+    spread = {round(k * (reach - 1) / (_SAMPLED_FRAMES - 1)) for k in range(_SAMPLED_FRAMES)}
+    room = _KEPT_PIXELS
+    with suppress(Exception):  # as in `_count_frames`
+        for index in sorted(spread - {position}):
+            image.seek(index)
+            if (room := room - image.width * image.height) < 0:
+                break
+            frames.append(_numbered(_frame(image), index))
+    return Upload(tuple(frames), count)
+
+
+def _count_frames(image: Image.Image) -> int:
+    with suppress(Exception):  # on damaged bytes the decoders raise a dozen types
+        if image.format != "TIFF":
+            return max(2, int(image.n_frames))  # type: ignore[attr-defined]
+    count = 2
+    with suppress(Exception):  # a TIFF's pages are a chain, which can be made to take hours
+        while count < _MOST_FRAMES:
+            image.seek(count)
+            count += 1
+    return count
+
+
+def _frame(image: Image.Image) -> Frame:
+    upright, turn = to_rgb(image), exif_turn(image)
+    return Frame(upright, upright.size, exif_quarters=_QUARTERS.get(turn, 0))
+
+
+def _numbered(frame: Frame, index: int) -> Frame:
+    return replace(frame, image=frame.image.copy(), number=index + 1)  # seeking writes over it
+
+
+def _reduced_jpeg(image: Image.Image, data: bytes, shrink: int) -> Frame:
+    """The decoder then skips most of its inverse transform and its colour conversion."""
+    width, height = image.size
+    if shrink == 1 or not image.draft(None, (width // shrink, height // shrink)):
+        return _frame(image)
+    frame, turn = _frame(image), exif_turn(image)
+    if frame.exif_quarters % 2:
+        width, height = height, width
+    # The last reduced pixel reaches past the image, and a turn can bring it to the front.
+    origin = (
+        (frame.image.width - width / shrink) * (turn in _REVERSES_X),
+        (frame.image.height - height / shrink) * (turn in _REVERSES_Y),
+    )
+
+    def decode_at(finer: int) -> Frame:
+        return decode_with(lambda opened: _reduced_jpeg(opened, data, finer), data)
+
+    return replace(frame, size=(width, height), shrink=shrink, origin=origin, decode_at=decode_at)

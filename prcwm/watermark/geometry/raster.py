@@ -1,0 +1,59 @@
+"""One frame's pixels, at whatever resolution a view asks for."""
+
+import math
+from typing import Any
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from prcwm.data.pixels.uploads import Frame
+from prcwm.models.shapes import Size
+
+Pixels = NDArray[np.uint8]  # (H, W, 3)
+
+_LEAST_STEP = 1.2  # source pixels to a sample: bilinear blurs below it, and aliases above twice it
+_COARSEST_STEP = 0.7  # below this, a JPEG is decoded again at a finer scale
+_LONGEST = 30_000  # OpenCV addresses pixels in 16 bits
+
+
+class Raster:
+    """Coordinates are those of the upright image at full size, with pixel centres at halves."""
+
+    def __init__(self, frame: Frame) -> None:
+        self.size, self.number, self.exif_quarters = frame.size, frame.number, frame.exif_quarters
+        self.readings: dict[Any, Any] = {}  # for the views that share their pixels
+        self._frame, self.shrink = frame, frame.shrink  # the finest level without more decoding
+        self._levels: dict[int, tuple[Pixels, NDArray[np.float64]]] = {}
+
+    def level(self, shrink: int) -> tuple[Pixels, NDArray[np.float64]]:
+        """The image reduced by a power of two, and the (3, 3) map from full coordinates to its."""
+        if shrink not in self._levels:
+            # Never from another level: what a view shows must not depend on which came before it.
+            frame = self._frame
+            if shrink < frame.shrink and frame.decode_at:
+                frame = frame.decode_at(shrink)
+            rest = shrink // frame.shrink
+            x, y = (offset / rest for offset in frame.origin)
+            pixels = np.asarray(frame.image.reduce(rest) if rest > 1 else frame.image)
+            self._levels[shrink] = (
+                pixels,
+                np.array([[1 / shrink, 0, x], [0, 1 / shrink, y], [0, 0, 1]]),
+            )
+        return self._levels[shrink]
+
+    def warp(self, matrix: NDArray[np.float64], size: Size, sharp: bool = False) -> Pixels:
+        """The pixels that `matrix`, (3, 3), maps into the image. Beyond it, its edges repeat."""
+        steps = np.hypot(matrix[0, :2], matrix[1, :2])
+        step = max(min(steps), max(steps) / 4)
+        shrink = 2 ** max(math.floor(math.log2(step / _LEAST_STEP)), 0)
+        while shrink < self.shrink and step / (2 * shrink) >= _COARSEST_STEP:
+            shrink *= 2
+        while max(self.size) > _LONGEST * shrink:
+            shrink *= 2
+        pixels, to_level = self.level(shrink)
+        to_source = (to_level @ matrix)[:2]
+        to_source[:, 2] += to_source[:, :2].sum(axis=1) / 2 - 0.5  # OpenCV's centres are whole
+        method = cv2.INTER_CUBIC if sharp and step < _LEAST_STEP * shrink else cv2.INTER_LINEAR
+        flags = method | cv2.WARP_INVERSE_MAP
+        return cv2.warpAffine(pixels, to_source, size, flags=flags, borderMode=cv2.BORDER_REPLICATE)

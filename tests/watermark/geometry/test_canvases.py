@@ -1,0 +1,33 @@
+import pytest
+
+from prcwm.models.shapes import Layout
+from prcwm.watermark.geometry.canvases import other_canvases, whole_canvases
+
+
+@pytest.mark.parametrize(
+    ("size", "expected"),
+    [
+        ((512, 512), (512, 512)),
+        ((333, 333), (512, 512)),
+        ((1200, 800), (768, 512)),
+        ((600, 800), (576, 768)),
+        ((1920, 1080), (1024, 576)),
+        ((520, 392), (520, 392)),
+    ],
+)
+def test_plausible_canvases(size, expected):
+    canvases = whole_canvases(size, Layout(), ())
+    assert expected in canvases
+    assert len(canvases) <= 5
+
+
+def test_given_sizes_are_the_only_ones():
+    sizes = ((640, 640), (1216, 760))
+    assert whole_canvases((608, 380), Layout(), sizes) == [(1216, 760), (640, 640)]
+    assert whole_canvases((512, 512), Layout(), sizes) == [(640, 640)]
+
+
+@pytest.mark.parametrize("canvas", [(664, 512), (1000, 504), (1920, 1080), (264, 264)])
+@pytest.mark.parametrize("scale", [0.37, 0.5, 1.3])
+def test_any_size_is_among_the_others_of_its_copy(canvas, scale):
+    assert canvas in other_canvases(tuple(round(scale * side) for side in canvas), Layout(), 9)
