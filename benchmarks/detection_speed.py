@@ -23,9 +23,9 @@ import torch
 from imwatermark import WatermarkDecoder
 from PIL import Image, ImageOps
 
-import prcwm
 from benchmarks.code_trials import SD21, conclude, robust_key, seeded_key, timed
 from benchmarks.real_images import photos, saved
+from benchmarks.release_arm import warm_up
 from prcwm import Detector, Key
 from prcwm.data.pixels.uploads import decode_upload
 
@@ -105,12 +105,8 @@ def main(parts: Sequence[str]) -> int:
     cv2.setNumThreads(1)
     pngs = [path.read_bytes() for path in sorted(SD21.glob("pairs/whole_*.png"))]
     targets: dict[str, bool] = {}
-    for make_key in (
-        robust_key,
-        seeded_key,
-        timed,
-    ):  # the decoders compile when they are first reached
-        prcwm.detect_latent(make_key(0), prcwm.sample_latent(make_key(0)))
+    for key in (robust_key(0), seeded_key(0)):
+        warm_up(key)
     with version_0_1() as earlier:
 
         def arms(geometry: str) -> dict[str, Arm]:

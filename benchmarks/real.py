@@ -1,17 +1,19 @@
 """Messages read from real generated images, end to end through `Detector` with `--effort fast`.
 
 Each image of real/test gets a replay key of each code. Every rate has its exact 95% interval.
-Run as `python -m benchmarks.real [FAMILY ...]`. It takes about twenty minutes on one core.
+Run as `python -m benchmarks.real [FAMILY ...]`. It takes about ten minutes on one core.
 """
 
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
+from unittest.mock import patch
 
 import numpy as np
 import torch
 from PIL import Image
+from tqdm import tqdm
 
 from benchmarks.code_trials import conclude, robust_key, seeded_key
 from benchmarks.real_images import MODELS, RealImage, real_images, saved, share
@@ -19,6 +21,7 @@ from prcwm import Detector, Key
 from prcwm.data.pixels.uploads import as_upload, decode_upload
 from prcwm.evaluation.attacks.catalogue import ATTACKS
 from prcwm.evaluation.attacks.edits import EDITS
+from prcwm.watermark.geometry.raster import Raster
 
 CODES: dict[str, Callable[[int], Key]] = {
     "paper, 512 bits": seeded_key,
@@ -64,7 +67,7 @@ def rho(real: RealImage, family: str) -> float:
 def measure(family: str) -> dict[str, bool]:
     images, wrong = real_images("test", family), 0
     hits = defaultdict[tuple[str, str], list[bool]](list)
-    for number, real in enumerate(images):
+    for number, real in enumerate(tqdm(images)):
         keys = {name: make(number) for name, make in CODES.items()}
         sent = {
             name: np.random.default_rng(number).bytes(keys[name].message_bits // 8) for name in keys
@@ -102,7 +105,9 @@ def measure(family: str) -> dict[str, bool]:
 
 def main(families: Sequence[str]) -> int:
     torch.set_num_threads(1)
-    return conclude({name: met for family in families for name, met in measure(family).items()})
+    # No reading depends on a key, so the three detectors share an image's.
+    with patch("prcwm.watermark.plan.Raster", lru_cache(maxsize=1)(Raster)):
+        return conclude({name: met for family in families for name, met in measure(family).items()})
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Train a reader for a model.")
     parser.add_argument("prompts")
     parser.add_argument("output")
-    parser.add_argument("--model", default="sd2.1")
+    parser.add_argument("--model")
     parser.add_argument("--limit", type=int)
     args = parser.parse_args()
 

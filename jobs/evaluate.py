@@ -42,7 +42,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Compare a scheme of one's own with PRC.")
     parser.add_argument("prompts")
     parser.add_argument("output")
-    parser.add_argument("--model", default="sd2.1")
+    parser.add_argument("--model")
     parser.add_argument("--preset", default="standard")
     args = parser.parse_args()
     logging.basicConfig(format="%(asctime)s %(message)s")

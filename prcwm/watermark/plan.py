@@ -68,21 +68,24 @@ class Plan:
 
 def _families(rasters: Sequence[Raster], geometry: Geometry, context: Context) -> list[ViewFamily]:
     """Cheapest and likeliest first. An empty one would only dilute the others."""
-    is_wide = geometry == "wide"
     if geometry == "off":
-        groups = [[listed.standing_view(raster, context) for raster in rasters]]
-    else:
-        groups = [
-            [view for raster in rasters for view in listed.whole_views(raster, context, is_wide)],
-            [view for raster in rasters for view in listed.region_views(raster, context, is_wide)],
-            [view for raster in rasters for view in listed.cropped_views(raster, context)],
-        ]
-        if context.reader is None:  # nothing screens the views, and each costs an inversion
-            usual = context.sizes or (context.layout.native,)
-            groups[1] = groups[1][:_REGIONS_WITHOUT_READER]
-            groups[2] = [view for view in groups[2] if view.pose.canvas in usual][:2]
-    lists = [family for views in groups if (family := ListedFamily(views, context)).views]
-    if geometry == "off" or context.reader is None or not lists:
+        views = [listed.standing_view(raster, context) for raster in rasters]
+        standing = ListedFamily(views, context, next(iter(views), None))
+        return [standing] if standing.views else []
+    is_wide, usual = geometry == "wide", context.sizes or (context.layout.native,)
+    whole = [view for raster in rasters for view in listed.whole_views(raster, context, is_wide)]
+    regions = [view for raster in rasters for view in listed.region_views(raster, context, is_wide)]
+    crops = [view for raster in rasters for view in listed.cropped_views(raster, context)]
+    usual_crops = [view for view in crops if view.pose.canvas in usual]
+    if context.reader is None:  # nothing screens the views, and each costs an inversion
+        regions, crops = regions[:_REGIONS_WITHOUT_READER], usual_crops[:2]
+    all_lists = (
+        ListedFamily(whole, context),
+        ListedFamily(regions, context),
+        ListedFamily(crops, context, next(iter(usual_crops), None)),
+    )
+    lists = [family for family in all_lists if family.views]
+    if context.reader is None or not lists:
         return [*lists]
     families: list[ViewFamily] = [*lists, NearbyPoses(lists, context)]
     if is_wide:

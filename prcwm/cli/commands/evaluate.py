@@ -44,7 +44,6 @@ def register(commands: Commands) -> None:
     group.add_argument(
         "--preset",
         choices=("quick", "standard", "paper"),
-        default="standard",
         help="sets the options below, and a --limit of 4, 100 or 500 (default: standard)",
     )
     for flag, metavar, words in _TEXTS:

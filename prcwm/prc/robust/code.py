@@ -18,7 +18,7 @@ from prcwm.prc.robust.outer import OuterCode
 from prcwm.prc.xof import random_bits, random_uniform, xof
 
 _FAINTEST = 2.0  # the θ² of `decode` from which a mark can be read
-_ROUGH_SHARE = 0.7
+_ROUGH_SHARE = 0.9
 _ROUNDS = 25
 _NEAR_CODEWORDS = 8
 _LOG_KIND_SHARE = -math.log(2)  # half for the words that carry a message, and half for all words
@@ -56,7 +56,7 @@ class RobustCode(Code):
     @property
     def promising(self) -> float:
         """Noise alone reaches a θ² that falls towards 1 as D^(−1/3)."""
-        return self._score(1 + max(0.55 * (128 / self.graph.side) ** (1 / 3), 0.4))
+        return self._score(1 + max(0.5 * (128 / self.graph.side) ** (1 / 3), 0.35))
 
     @property
     def promising_if_rough(self) -> float:

@@ -19,7 +19,7 @@ from prcwm.prc.xof import random_normal
 
 _FEWEST_PASSES, _MOST_PASSES, _MEASURED_PASSES = 20, 44, 8
 _STIRRING = 1.04  # a rate that earns more passes: after an unlucky start, a mark shows late
-_DENSE_DEGREE, _DENSE_WEIGHT = 48, 8  # edges at a hidden bit: all, and in effect
+_DENSE_DEGREE, _DENSE_WEIGHT = 48, 18  # edges at a hidden bit: all, and in effect
 _PAIRED = 96  # the least sure free bits, of which two may be wrong
 _PLAIN = 1e7  # growth from which a guess needs no more passes
 _MAX_LOG_ODDS = 8.0  # halved, as all log-odds here, so that tanh gives the expected sign

@@ -17,7 +17,7 @@ from prcwm.prc.robust.inner import Floats, Graph
 from prcwm.prc.xof import random_bits
 
 _LANES = 64  # poses at once: their values then stay in the processor's cache for all the passes
-_PASSES, _PASSES_IF_FAINT = 6, 8
+_PASSES, _PASSES_IF_FAINT = 6, 10
 _SCALE = 16  # a guess's root mean square as an integer, which leaves its sums room in 16 bits
 _STARTS = 7  # blocks of poses after which the random starts repeat
 

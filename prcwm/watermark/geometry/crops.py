@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 from prcwm.models.shapes import Size
 from prcwm.prc.code import Code
 from prcwm.watermark.geometry.canvases import same_shape
-from prcwm.watermark.geometry.dense import DenseReadings, is_faint
+from prcwm.watermark.geometry.dense import DenseReadings
 from prcwm.watermark.geometry.pose import FULL_TURN, Pose
 from prcwm.watermark.geometry.refine import Candidate
 
-_LARGE, _SMALL = 0.69, 0.49  # the least of each side that a crop keeps
+_MOST, _LARGE, _SMALL = 0.8, 0.69, 0.49  # the least of each side that a crop keeps
 _LONGEST_SHIFT = 0.25
 _TILTS = [sign * tenths for tenths in range(15, 76, 15) for sign in (1, -1)]
 
@@ -26,6 +26,7 @@ class _Boxes:
     mirrors: Sequence[bool] = (False, True)
     angles: Sequence[int] = (0,)
     overhang: float = 0.0  # how far a box may leave the canvas
+    is_faint: bool = False  # too little is left for a rough reading and a quick look
 
 
 def crop_candidates(
@@ -46,8 +47,9 @@ def crop_candidates(
             across, down = (round(length / step) + 1 for length in room)
             centred = Pose.centred(canvas, box, angle, mirrored)
             last = _shifted(centred, step * (across - 1) / 2, step * (down - 1) / 2)
-            reading = readings.near(centred, rough=is_forgiving and not is_faint(centred))
+            reading = readings.near(centred, rough=is_forgiving and not group.is_faint)
             samples = reading.shifted_samples(last, (across, down), group.stride)
+            samples = replace(samples, is_faint=group.is_faint)
             for code in codes:
                 scores = code.score_poses(samples)
                 row, column = divmod(int(scores.argmax()), across)
@@ -70,10 +72,13 @@ def _groups(size: Size, canvas: Size, cell: int, is_forgiving: bool) -> Iterator
     stride, step, least = (2, cell, _SMALL) if is_forgiving else (4, cell // 2, _LARGE)
     is_alike = same_shape(size, canvas)
     yield _Boxes([canvas] * is_alike, stride, overhang=_LONGEST_SHIFT)
-    yield _Boxes([size] * (keeps(size, least) and size != canvas), 4)
-    large = in_proportion(step, _LARGE)
+    yield _Boxes([size] * (keeps(size, least) and size != canvas), 4, is_faint=True)
+    large, medium = in_proportion(step, _MOST), in_proportion(step, _LARGE)
+    small = in_proportion(step, least)[len(medium) :]
     yield _Boxes(large, stride)
-    yield _Boxes(in_proportion(step, least)[len(large) :], stride)
+    yield _Boxes(medium[len(large) :], stride, is_faint=True)
+    yield _Boxes(small, 3, [False], is_faint=True)
+    yield _Boxes(small, 2, [True], is_faint=True)
     if is_alike and canvas[0] == canvas[1]:  # any box at all, stretched back to a square
         sides = range(canvas[0], int(_LARGE * canvas[0]), -2 * step)
         yield _Boxes(list(product(sides, sides)), min(stride, 3), mirrors=[False])

@@ -27,7 +27,6 @@ Levels = NDArray[np.int8]  # soft signs times LEVELS
 
 _POINTS_PER_CELL = 8
 _FIRST_POINT = 2  # cells are read at their centres, so the values start this many points in
-_FAINT_SHARE = 0.62
 _READ_EVERY = FULL_TURN // 8
 _USUAL_SCALE, _SCALE_STEP = 0.97, 1.26  # of a region's side to the model's
 
@@ -95,7 +94,7 @@ class DenseReading:
         runs[..., 2] = (lines - first_line) * across
         energy = np.square(lattice).sum(axis=0, dtype=np.int32)
         power = _window_sums(energy, stride, rows, columns) / np.float32(channels * rows * columns)
-        return PoseSamples(values.ravel(), runs.reshape(-1, 3), power.ravel(), is_faint(last))
+        return PoseSamples(values.ravel(), runs.reshape(-1, 3), power.ravel())
 
     def _lattice(self, pose: Pose, step: float, size: tuple[int, int]) -> Levels:
         """(C, rows, columns): the values at points `step` apart, from the first cell's centre."""
@@ -103,11 +102,6 @@ class DenseReading:
         to_canvas = np.array([[step, 0, centre], [0, step, centre], [0, 0, 1]])
         matrix = self.from_unit[:2] @ pose.matrix() @ to_canvas
         return _sample(self.values, matrix.astype(np.float32), size[1], size[0])
-
-
-def is_faint(pose: Pose) -> bool:
-    """Whether the image is too small a part of the canvas for a rough reading and a quick look."""
-    return math.prod(pose.size) < _FAINT_SHARE * math.prod(pose.canvas)
 
 
 class DenseReadings:

@@ -57,11 +57,17 @@ class ViewFamily(ABC):
 
 
 class ListedFamily(ViewFamily):
-    """Views that follow from the image alone, and are equally likely. Each is screened in turn."""
+    """Views that follow from the image alone, and are equally likely. Each is screened in turn.
 
-    def __init__(self, views: Iterable[View], context: Context) -> None:
+    The `likeliest` one is not, because a screen loses the faintest marks.
+    """
+
+    def __init__(
+        self, views: Iterable[View], context: Context, likeliest: View | None = None
+    ) -> None:
         usable = (view for view in views if context.is_usable(view.pose.canvas))
         self.views, self.context = dict.fromkeys(usable), context
+        self._likeliest = likeliest
         self.proposed: list[View] = []
 
     def prior(self, view: View) -> float:
@@ -69,6 +75,7 @@ class ListedFamily(ViewFamily):
 
     def proposals(self) -> Iterator[View]:
         for view in self.views:
-            if self.context.reader is None or self.context.promise(view, rough=True) > 0:
+            is_unscreened = view == self._likeliest or self.context.reader is None
+            if is_unscreened or self.context.promise(view, rough=True) > 0:
                 self.proposed.append(view)
                 yield view
