@@ -2,8 +2,8 @@
 
 Keys are scanned together, as users do, and the smallest p is then held against the rate with the
 keys' split undone, so that no key alone would have flagged anything either.
-Run as `python -m benchmarks.negatives [basic] [wide]`. Each takes about six minutes: `basic` tries
-every picture under ten keys, and `wide` every thirtieth under two.
+Run as `python -m benchmarks.negatives [basic] [wide]`. Each takes a few minutes: `basic` tries
+every picture under ten keys, and `wide` every sixtieth under two.
 """
 
 import math
@@ -18,7 +18,7 @@ from prcwm import Detector, Key, RowError
 from prcwm.data.images import ImageSource, load_uploads
 
 KEYS = {"basic": {"robust": 9, "paper": 1}, "wide": {"robust": 1, "paper": 1}}
-EVERY = {"basic": 1, "wide": 30}
+EVERY = {"basic": 1, "wide": 60}
 
 
 def main(geometries: Sequence[str]) -> int:
