@@ -24,7 +24,7 @@ from prcwm.prc.detect import detect_latent
 from prcwm.prc.key import Key
 from prcwm.prc.latents import plain_latent
 
-KEYS, TRIALS, NULLS = 50, 400, 5000
+KEYS, FIRST_LOOK, TRIALS, NULLS = 50, 25, 400, 5000
 CODES: dict[str, Callable[[int, int], Key]] = {"paper": seeded_key, "robust": robust_key}
 MEASURED = [("paper", 64), ("paper", 512), *(("robust", bits) for bits in (0, 64, 128, 512, 2048))]
 TARGETS = {64: 0.18, 512: 0.33}
@@ -34,7 +34,10 @@ def faintest(keys: list[Key]) -> tuple[float, float, int]:
     """The first ρ, in hundredths, with 95% exact; that share; and the wrong messages on the way."""
     hundredths, wrong = round(100 * keys[0].parameters.faintest_rho(N)) - 3, 0
     while True:
-        result = tally(detect_latent, keys, correlated(hundredths / 100), TRIALS)
+        channel = correlated(hundredths / 100)
+        result = tally(detect_latent, keys, channel, FIRST_LOOK)
+        if result.exact >= 0.8:  # failures are slow, so a hopeless ρ gets no more trials
+            result = tally(detect_latent, keys, channel, TRIALS)
         wrong += result.wrong
         if result.exact >= 0.95:
             return hundredths / 100, result.exact, wrong

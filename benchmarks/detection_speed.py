@@ -1,7 +1,8 @@
 """The CPU time of a `fast` verdict on unmarked files, decoding included, on one thread.
 
 The arms take each file in turn. Version 0.1 comes from git's history, and runs in its own process.
-Run as `python -m benchmarks.detection_speed [photos] [png] [wide]`. Each takes a minute or two.
+Run as `python -m benchmarks.detection_speed [photos] [png] [wide] [families]`.
+Each takes a minute or two.
 """
 
 import io
@@ -24,7 +25,7 @@ from imwatermark import WatermarkDecoder
 from PIL import Image, ImageOps
 
 from benchmarks.code_trials import SD21, conclude, robust_key, seeded_key, timed
-from benchmarks.real_images import photos, saved
+from benchmarks.real_images import MODELS, photos, real_images, saved
 from benchmarks.release_arm import warm_up
 from prcwm import Detector, Key
 from prcwm.data.pixels.uploads import decode_upload
@@ -55,8 +56,8 @@ def dwt_dct(data: bytes) -> float:
 
 
 def ours(make_key: Callable[[int], Key], count: int = 1, **settings: Any) -> Arm:
-    detector = Detector(map(make_key, range(count)), "sd2.1", "fast", device="cpu", **settings)
-    return lambda data: timed(lambda: detector.detect(decode_upload(data)))
+    detector = Detector(map(make_key, range(count)), effort="fast", device="cpu", **settings)
+    return lambda data: timed(lambda: detector.detect(decode_upload(data, detector.finest_side)))
 
 
 @contextmanager
@@ -100,13 +101,26 @@ def within(mean: Mapping[str, float], *limits: tuple[str, str, float]) -> dict[s
     }
 
 
+def race_families() -> dict[str, bool]:
+    """On 1024 px pictures of those families, under a key that did not mark them."""
+    squares = [real for real in real_images("test") if real.size == (1024, 1024)]
+    files = [saved(real.image, "PNG") for real in squares[::2]]
+    models = list(MODELS.values())[1:]
+    arms = {model: ours(robust_key, model=model) for model in models}
+    arms |= {"all four": ours(robust_key, model=models), "Pillow alone": pillow}
+    mean = race(arms, {f"{len(files)} PNGs of 1024 px": files})
+    return within(mean, *((model, "Pillow alone", 3) for model in models))
+
+
 def main(parts: Sequence[str]) -> int:
     torch.set_num_threads(1)
     cv2.setNumThreads(1)
     pngs = [path.read_bytes() for path in sorted(SD21.glob("pairs/whole_*.png"))]
-    targets: dict[str, bool] = {}
-    for key in (robust_key(0), seeded_key(0)):
-        warm_up(key)
+    warm_up(robust_key(0))
+    targets = race_families() if "families" in parts else {}
+    if set(parts) == {"families"}:
+        return conclude(targets)
+    warm_up(seeded_key(0))
     with version_0_1() as earlier:
 
         def arms(geometry: str) -> dict[str, Arm]:
@@ -146,4 +160,4 @@ def main(parts: Sequence[str]) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:] or ["photos", "png", "wide"]))
+    sys.exit(main(sys.argv[1:] or ["photos", "png", "wide", "families"]))

@@ -3,6 +3,7 @@
 It takes the 512 px images of real/test/sd, robust 64-bit replay keys and `--effort fast`.
 Run as `python -m benchmarks.geometry [basic] [wide]`. They take about three and eight minutes on
 one core. `--split train` takes the training images that the reader did not see, to develop on.
+`--family sdxl` or `flux` takes all that family's images, once for each edit, with `--size`.
 """
 
 import argparse
@@ -17,12 +18,12 @@ from PIL import Image, ImageOps
 
 from benchmarks.code_trials import conclude, robust_key
 from benchmarks.layouts import LAYOUTS
-from benchmarks.real_images import RealImage, photos, real_images, saved, share, verdict_on
+from benchmarks.real_images import MODELS, RealImage, photos, real_images, saved, share, verdict_on
 from jobs.train_sd21_reader import HELD_OUT
 from prcwm.data.images import decode_image
-from prcwm.data.pixels.uploads import decode_upload
 
 BICUBIC, LANCZOS = Image.Resampling.BICUBIC, Image.Resampling.LANCZOS
+LEAST_OF_OTHER_FAMILIES = 0.85
 Edit = Callable[..., Image.Image]  # takes an image and `rng`
 
 
@@ -77,13 +78,15 @@ def edits(geometry: str) -> dict[str, tuple[Edit, float | None]]:
     }
 
 
-def hits(images: Sequence[RealImage], edit: Edit, geometry: str, draws: int) -> list[bool]:
+def hits(
+    images: Sequence[RealImage], edit: Edit, geometry: str, draws: int, family: str
+) -> list[bool]:
     found = []
     for number, real in enumerate(list(images) * draws):
         rng = np.random.default_rng(number)
         key = real.replay_key(robust_key(number), message := rng.bytes(8))
-        upload = decode_upload(saved(edit(real.image, rng=rng)))
-        verdict = verdict_on(upload, key, "sd", geometry=geometry)
+        file, sizes = saved(edit(real.image, rng=rng)), [real.size] * (family != "sd")
+        verdict = verdict_on(file, key, family, geometry=geometry, sizes=sizes)
         assert verdict.message in (None, message), "a wrong message"
         found.append(verdict.message == message)
     return found
@@ -93,23 +96,24 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("geometries", nargs="*", default=["basic", "wide"])
     parser.add_argument("--split", choices=("test", "train"), default="test")
+    parser.add_argument("--family", choices=MODELS, default="sd")
     args = parser.parse_args()
     torch.set_num_threads(1)
-    unseen = [
-        r for r in real_images(args.split, "sd") if args.split == "test" or r.source in HELD_OUT
-    ]
-    images = [real for real in unseen if real.size == (512, 512)]
+    is_sd, listed = args.family == "sd", real_images(args.split, args.family)
+    unseen = [real for real in listed if args.split == "test" or real.source in HELD_OUT]
+    images = [real for real in unseen if real.size == (512, 512)] if is_sd else listed
     targets = {}
     for geometry in args.geometries:
-        draws = 2 if geometry == "wide" else 3
+        draws = (2 if geometry == "wide" else 3) if is_sd else 1
         rows = [(name, images, *rest) for name, rest in edits(geometry).items()]
-        if geometry == "wide":
+        if geometry == "wide" and is_sd:
             others = [real for real in unseen if real not in images]
             rows.append(("other sizes, resized, without --size", others, resized, None))
         for name, chosen, edit, target in rows:
-            found = hits(chosen, edit, geometry, draws if chosen is images else 1)
+            found = hits(chosen, edit, geometry, draws if chosen is images else 1, args.family)
             print(f"| {name} | `{geometry}` | {len(found)} | {share(found)} |", flush=True)
             if target:
+                target = target if is_sd else LEAST_OF_OTHER_FAMILIES
                 targets[f"{name}: {target:.0%}"] = bool(np.mean(found) >= target)
     return conclude(targets)
 

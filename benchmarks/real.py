@@ -1,7 +1,9 @@
 """Messages read from real generated images, end to end through `Detector` with `--effort fast`.
 
 Each image of real/test gets a replay key of each code. Every rate has its exact 95% interval.
-Run as `python -m benchmarks.real [FAMILY ...]`. It takes about ten minutes on one core.
+Run as `python -m benchmarks.real [FAMILY ...]`. `sd` takes every edit, and about ten minutes on one
+core. The families with larger images take three, with `--size`, and as long together.
+`stochastic` is the Euler-ancestral images, replayed on the weighted sum of their draws.
 """
 
 import sys
@@ -12,15 +14,17 @@ from unittest.mock import patch
 
 import numpy as np
 import torch
+from diffusers import EulerAncestralDiscreteScheduler
 from PIL import Image
 from tqdm import tqdm
 
 from benchmarks.code_trials import conclude, robust_key, seeded_key
-from benchmarks.real_images import MODELS, RealImage, real_images, saved, share
+from benchmarks.real_images import MODELS, RealImage, real_images, saved, share, verdict_on
 from prcwm import Detector, Key
 from prcwm.data.pixels.uploads import as_upload, decode_upload
 from prcwm.evaluation.attacks.catalogue import ATTACKS
 from prcwm.evaluation.attacks.edits import EDITS
+from prcwm.models.spreading import draw_weights
 from prcwm.watermark.geometry.raster import Raster
 
 CODES: dict[str, Callable[[int], Key]] = {
@@ -30,12 +34,26 @@ CODES: dict[str, Callable[[int], Key]] = {
 }
 SWEPT = ("brightness", "contrast", "blur", "noise", "jpeg", "webp", "resize")
 HALVED, WITH_SIZE = "halved, then JPEG 70", ", with `--size`"
-TARGETS = {  # for robust keys of 512 and of 64 bits
-    "untouched": (0.9, 0.98),
-    "jpeg 75": (0.9, 0.98),
-    HALVED + WITH_SIZE: (0.85, 0.95),
-    "jpeg 10": (0, 0.9),
+ROBUST_512, ROBUST_64 = list(CODES)[1:]
+MILD = ("untouched", "jpeg 75")
+TARGETS = {
+    "sd": {(label, ROBUST_512): 0.9 for label in MILD}
+    | {(label, ROBUST_64): 0.98 for label in MILD}
+    | {(HALVED + WITH_SIZE, ROBUST_512): 0.85, (HALVED + WITH_SIZE, ROBUST_64): 0.95}
+    | {("jpeg 10", ROBUST_64): 0.9}
+} | {
+    family: {
+        (label + WITH_SIZE, ROBUST_64): least
+        for label, least in zip((*MILD, HALVED), targets, strict=False)
+    }
+    for family, targets in {
+        "sdxl": (0.95, 0.95, 0.92),
+        "sd3": (0.93, 0.93, 0.93),
+        "flux": (0.97, 0.97, 0.9),
+        "qwen": (8 / 9, 8 / 9),
+    }.items()
 }
+LEAST_RHO = {"sd": 0.575, "sdxl": 0.48, "sd3": 0.48, "flux": 0.32, "qwen": 0.28}
 
 Edit = Callable[[Image.Image], Image.Image | bytes]
 
@@ -50,9 +68,12 @@ def halved(image: Image.Image) -> bytes:
     return saved(EDITS["resize"](image, 0.5, np.random.default_rng(0)), "JPEG", 70)
 
 
-def edits() -> dict[str, Edit]:
+def edits(family: str) -> dict[str, Edit]:
     listed: dict[str, Edit] = {"untouched": lambda image: image}
-    listed |= {"jpeg 75": partial(attack, "jpeg", 75), HALVED: halved, HALVED + WITH_SIZE: halved}
+    listed |= {"jpeg 75": partial(attack, "jpeg", 75), HALVED: halved}
+    if family != "sd":
+        return {label + WITH_SIZE: edit for label, edit in listed.items()}
+    listed[HALVED + WITH_SIZE] = halved
     for name in SWEPT:
         label = "{} {:g}" + WITH_SIZE * (name == "resize")
         listed |= {label.format(name, x): partial(attack, name, x) for x in ATTACKS[name].strengths}
@@ -82,9 +103,10 @@ def measure(family: str) -> dict[str, bool]:
             for name, key in replayed.items()
             for told in (False, True)
         }
-        for label, edit in edits().items():
+        for label, edit in edits(family).items():
             copy = edit(image)
-            upload = decode_upload(copy) if isinstance(copy, bytes) else as_upload(copy)
+            side = detectors[ROBUST_64, True].finest_side
+            upload = decode_upload(copy, side) if isinstance(copy, bytes) else as_upload(copy)
             for name in CODES:
                 message = detectors[name, label.endswith(WITH_SIZE)].detect(upload)[0].message
                 hits[label, name].append(message == sent[name])
@@ -92,23 +114,37 @@ def measure(family: str) -> dict[str, bool]:
     mean_rho = np.mean([rho(real, family) for real in images])
     print(f"{family}: {len(images)} images, mean ρ {mean_rho:.3f}, {wrong} wrong messages")
     print("| Edit |", " | ".join(CODES), "|")
-    for label in edits():
+    for label in edits(family):
         print(f"| {label} |", " | ".join(share(hits[label, name]) for name in CODES), "|")
     targets = {
         f"{family}, {label}, {name}: {least:.0%}": bool(np.mean(hits[label, name]) >= least)
-        for label, both in TARGETS.items()
-        for name, least in zip(list(CODES)[1:], both, strict=True)
-        if least
+        for (label, name), least in TARGETS[family].items()
     }
-    return targets | {"mean ρ of 0.575": bool(mean_rho >= 0.575), "no wrong message": not wrong}
+    targets[f"{family}: mean ρ of {LEAST_RHO[family]}"] = bool(mean_rho >= LEAST_RHO[family])
+    return targets | {f"{family}: no wrong message": not wrong}
+
+
+def measure_stochastic() -> dict[str, bool]:
+    scheduler = EulerAncestralDiscreteScheduler(1000, 0.00085, 0.012, "scaled_linear")
+    hits = defaultdict[str, list[bool]](list)
+    for number, real in enumerate(real_images("stochastic")):
+        draws = real.noise
+        weights = draw_weights(scheduler, len(draws), is_flow=False)
+        for name, noise in (("weighted sum", np.tensordot(weights, draws, 1)), ("first", draws[0])):
+            key = real.replay_key(robust_key(number), b"replayed", noise)
+            verdict = verdict_on(real.path.read_bytes(), key, "sd", sizes=real.size)
+            hits[name].append(verdict.message == b"replayed")
+    print(f"stochastic: {number + 1} images;", {name: share(own) for name, own in hits.items()})
+    return {"stochastic: 90%": bool(np.mean(hits["weighted sum"]) >= 0.9)}
 
 
 def main(families: Sequence[str]) -> int:
     torch.set_num_threads(1)
     # No reading depends on a key, so the three detectors share an image's.
     with patch("prcwm.watermark.plan.Raster", lru_cache(maxsize=1)(Raster)):
-        return conclude({name: met for family in families for name, met in measure(family).items()})
+        results = [measure(f) if f in MODELS else measure_stochastic() for f in families]
+    return conclude({name: met for result in results for name, met in result.items()})
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:] or list(MODELS)))
+    sys.exit(main(sys.argv[1:] or [*MODELS, "stochastic"]))

@@ -15,11 +15,11 @@ from PIL import Image
 from benchmarks.code_trials import DATA
 from prcwm import Detector, Key, Verdict
 from prcwm.data.images import decode_image
-from prcwm.data.pixels.uploads import Upload
+from prcwm.data.pixels.uploads import decode_upload
 from prcwm.evaluation.measures.statistics import interval
 from prcwm.prc.replay import ReplayKey
 
-MODELS = {"sd": "sd2.1"}  # the families that have a reader
+MODELS = {"sd": "sd2.1", "sdxl": "sdxl", "sd3": "sd3", "flux": "flux", "qwen": "qwen-image"}
 
 
 @dataclass(frozen=True)
@@ -36,14 +36,17 @@ class RealImage:
     def noise(self) -> NDArray[np.float32]:
         return (np.load(self.path.with_suffix(".npz"))["q"] + np.float32(0.5)) / 4
 
-    def replay_key(self, key: Key, message: bytes) -> Key:
+    def replay_key(self, key: Key, message: bytes, noise: NDArray | None = None) -> Key:
         """`prcwm.replay_key` with its coins fixed, so that a run repeats."""
-        return ReplayKey.fitted(key, (self.noise < 0).ravel().astype(np.uint8), message, b"")
+        is_negative = (self.noise if noise is None else noise) < 0
+        return ReplayKey.fitted(key, is_negative.ravel().astype(np.uint8), message, b"")
 
 
 def real_images(split: str, family: str | None = None) -> list[RealImage]:
     with (DATA / "real" / "index.tsv").open(newline="") as index:
-        rows = [row for row in csv.DictReader(index, delimiter="\t") if row["split"] == split]
+        rows = [
+            row for row in csv.DictReader(index, delimiter="\t") if row["file"].startswith(split)
+        ]
     return [
         RealImage(DATA / "real" / row["file"], (int(row["width"]), int(row["height"])), row["repo"])
         for row in rows
@@ -61,9 +64,9 @@ def saved(image: Image.Image, format: str = "JPEG", quality: float = 85) -> byte
     return buffer.getvalue()
 
 
-def verdict_on(upload: Upload, key: Key, family: str, **settings: Any) -> Verdict:
+def verdict_on(file: bytes, key: Key, family: str, **settings: Any) -> Verdict:
     detector = Detector(key, MODELS[family], "fast", device="cpu", **settings)
-    return detector.detect(upload)[0]
+    return detector.detect(decode_upload(file, detector.finest_side))[0]
 
 
 def share(hits: Sequence[bool]) -> str:

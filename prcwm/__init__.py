@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from prcwm.prc.replay import replay_key
     from prcwm.prc.verdict import Verdict
     from prcwm.watermark.detector import Detector
+    from prcwm.watermark.marked import marked
     from prcwm.watermark.settings import DetectionSettings, GenerationSettings
     from prcwm.watermark.watermarker import Watermarker
 
@@ -56,6 +57,7 @@ __all__ = [
     "evaluate",
     "export",
     "generate",
+    "marked",
     "read_prompts",
     "replay_key",
     "sample_latent",
@@ -74,6 +76,7 @@ _HOMES = {
     "evaluate": "evaluation.job",
     "export": "pipelines.export",
     "generate": "pipelines.generate",
+    "marked": "watermark.marked",
     "read_prompts": "data.prompts",
     "replay_key": "prc.replay",
     "sample_latent": "prc.latents",

@@ -1,4 +1,5 @@
 import os
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,20 @@ os.environ.update(
 pytest_plugins = ["tests.support.s3", "tests.support.local_ray", "tests.support.cluster"]
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def shrunk_folder(tmp_path_factory):
+    """Gives the saved, shrunk pipeline of a family."""
+    from tests.support.pipelines import shrunk
+
+    @cache
+    def folder(family):
+        path = tmp_path_factory.mktemp("shrunk") / "model"
+        shrunk(family).save_pretrained(path)
+        return path
+
+    return folder
 
 
 @pytest.fixture(scope="session")

@@ -11,12 +11,17 @@ from typing import Any, TypeAlias
 
 from prcwm.cli import commands
 from prcwm.errors import PrcwmError
+from prcwm.models.families import SHORT_NAMES
 from prcwm.version import __version__
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 
-_DIMENSIONS = re.compile(r"\d+[xX×]\d+")
+_LISTING = ("scan", "detect")  # the commands in which these flags take several values
+_LISTED = {
+    "--size": re.compile(r"\d+[xX×]\d+"),
+    "--model": re.compile("|".join(map(re.escape, [*SHORT_NAMES, "demo"]))),
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -24,8 +29,9 @@ class _Parser(argparse.ArgumentParser):
         """Reads `--size 1x2 3x4` as the flag twice. With nargs="+" it would swallow a file too."""
         words: list[str] = []
         for word in sys.argv[1:] if args is None else args:
-            listed = len(words) > 1 and all(map(_DIMENSIONS.fullmatch, (words[-1], word)))
-            words += [words[-2], word] if listed and words[-2] == "--size" else [word]
+            value = _LISTED.get(words[-2]) if len(words) > 1 and words[0] in _LISTING else None
+            is_listed = value and all(map(value.fullmatch, (words[-1], word)))
+            words += [words[-2], word] if is_listed and not os.path.lexists(word) else [word]
         return super().parse_known_args(words, namespace)
 
 

@@ -70,12 +70,13 @@ def add_settings(
     """A flag for each field. Values stay text, for the settings to convert and check."""
     for name in fields or kind.model_fields:
         field, flag = kind.model_fields[name], kind.flag_of(name)
-        origin = get_origin(field.annotation)
+        kinds = (field.annotation, *get_args(field.annotation))
+        choices = next((get_args(each) for each in kinds if get_origin(each) is Literal), None)
         parser.add_argument(
             str(flag.name),
             dest=name,
-            action="append" if origin is tuple else "store",
-            choices=get_args(field.annotation) if origin is Literal else None,
+            action="append" if flag.repeats else "store",
+            choices=choices,
             metavar=flag.metavar,
             help=flag.help + (f" (default: {field.default})" if field.default else ""),
         )

@@ -6,12 +6,14 @@ from typing import Any
 from prcwm.watermark.settings import DetectionSettings
 
 
-def verdict_words(row: Mapping[str, Any]) -> str:
+def verdict_words(row: Mapping[str, Any], name_model: bool = False) -> str:
     if row["status"] != "ok":
         return f"error: {row['error']}"
     if not row["watermarked"]:
         return "no watermark found" + (f" in frames {row['frames']}" if row["frames"] else "")
     parts = [f"WATERMARKED, p ≤ 1e{int(row['log10_p'])}", f"key {row['key_id']}"]
+    if name_model:
+        parts.append(f"model {row['model']}")
     if row["message_text"]:
         parts.append(f"message {row['message_text']!r}")
     elif row["message"] is None:
@@ -30,7 +32,7 @@ def what_else_to_try(settings: DetectionSettings) -> str | None:
     advice = []
     if settings.geometry == "off":
         advice.append("--geometry basic also finds mirrored, framed and centre-cropped pictures")
-    elif settings.geometry == "basic" and settings.reader_file():
+    elif settings.geometry == "basic" and all(s.reader_file() for s in settings.by_model()):
         others = "" if settings.sizes else ", and unusual sizes"
         advice.append(f"--geometry wide also finds other crops, rotations{others}")
     if settings.sizes:

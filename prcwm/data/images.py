@@ -25,7 +25,7 @@ from prcwm.data.locations import LocationLike
 from prcwm.data.notes import Notes
 from prcwm.data.pixels.codec import IMAGE_FORMATS, Loaded, decode_image, encode_image
 from prcwm.data.pixels.colour import to_rgb
-from prcwm.data.pixels.uploads import Upload, decode_upload
+from prcwm.data.pixels.uploads import USUAL_SIDE, Upload, decode_upload
 from prcwm.data.source import Source
 from prcwm.data.tables.rows import TABLE_SUFFIXES
 from prcwm.errors import ImageError, RowError
@@ -127,9 +127,11 @@ def load_images(refs: Iterable[ImageRef]) -> Iterator[LoadedImage]:
     return (LoadedImage(*loaded) for loaded in _load(refs, decode_image))
 
 
-def load_uploads(refs: Iterable[ImageRef]) -> Iterator[LoadedUpload | RowError]:
-    """As `load_images`, for a scan."""
-    for _, upload, sha256, error in _load(refs, decode_upload):
+def load_uploads(
+    refs: Iterable[ImageRef], side: int = USUAL_SIDE
+) -> Iterator[LoadedUpload | RowError]:
+    """As `load_images`, for a scan. `side` is that of `decode_upload`."""
+    for _, upload, sha256, error in _load(refs, partial(decode_upload, side=side)):
         yield LoadedUpload(upload, sha256) if upload and sha256 else RowError(error)
 
 

@@ -50,10 +50,11 @@ SCAN_SCHEMA = pa.schema(
         ("transform", pa.string()),
         *_PICTURE,
         ("frames", pa.string()),  # which were read, in a file of several
+        ("model", pa.string()),  # under which the mark showed
     ],
     metadata=_marker("scan"),
 )
-_ADDED_AFTER_0_1 = ("frames",)
+_ADDED_AFTER_0_1 = ("frames", "model")
 
 
 def schema_as_of(version: str, schema: pa.Schema) -> pa.Schema:

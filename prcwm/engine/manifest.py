@@ -135,6 +135,12 @@ class Manifest:
             )
 
 
+def begun_with(output: Location) -> dict[str, Any]:
+    """The settings of the job in `output`, if there is one."""
+    manifest = Manifest.read(output)
+    return manifest.settings if manifest else {}
+
+
 def _as_json(settings: Mapping[str, Any]) -> dict[str, Any]:
     """As they will read back: tuples become lists."""
     return dict(json.loads(json.dumps(dict(settings))))

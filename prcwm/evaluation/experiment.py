@@ -68,11 +68,12 @@ class Experiment:
 
     @property
     def steps(self) -> int:
-        return self.generation.steps
+        return self.generation.steps or self.model.architecture.family.steps
 
     @property
     def guidance(self) -> float:
-        return self.generation.guidance
+        given = self.generation.guidance
+        return self.model.architecture.family.guidance if given is None else given
 
     @property
     def fpr(self) -> float:

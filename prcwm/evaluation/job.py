@@ -11,7 +11,7 @@ from prcwm.data.images import ImageSource, load_images
 from prcwm.data.locations import Location, LocationLike
 from prcwm.data.prompts import PromptSource
 from prcwm.engine.job import Job, Needs, Row
-from prcwm.engine.manifest import Manifest
+from prcwm.engine.manifest import Manifest, begun_with
 from prcwm.engine.options import RunOptions
 from prcwm.engine.run import run_job
 from prcwm.engine.status import Summary
@@ -101,11 +101,11 @@ def evaluate(
     source = PromptSource(
         prompts, prompt_column=prompt_column, id_column=id_column, encoding=encoding, limit=limit
     )
-    generation = generation.pinned()
+    location = Location.parse(output)
+    generation = generation.pinned(begun_with(location))
     detection = detection.replace(model=generation.model).pinned()
     numbers = {name: value for name, value in chosen.items() if value is not None}
     experiment = Experiment(generation, detection, specs, conditions, found, **numbers)
-    location = Location.parse(output)
 
     def stage_for(manifest: Manifest) -> EvaluateStage:
         nonce = manifest.nonce if seed is None else f"seed {seed}"

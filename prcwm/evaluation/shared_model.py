@@ -27,7 +27,9 @@ class SharedModel:
 
     def __init__(self, experiment: Experiment) -> None:
         self.experiment, self.device = experiment, choose_device()
-        self.model = load_model(experiment.model, self.device)
+        settings = experiment.generation
+        how = settings.sampler, settings.offload, settings.quantize
+        self.model = load_model(experiment.model, self.device, *how)
         self.pipeline, layout = self.model.pipeline, self.model.layout
         self.size, self.latent_shape = layout.native, layout.latent_shape(layout.native)
         self._recent: dict[Hashable, Any] = {}

@@ -1,8 +1,18 @@
 """Where models run, and in what precision."""
 
+from dataclasses import dataclass
+
 import torch
 
 from prcwm.errors import InputError
+from prcwm.models.families import Family
+
+
+@dataclass(frozen=True)
+class Placement:
+    device: torch.device
+    offload: str | None = None  # "model" or "layers": what waits in the host's memory
+    quantize: str | None = None  # "fp8": how the denoiser's weights are held
 
 
 def choose_device(device: str | torch.device | None = None) -> torch.device:
@@ -18,5 +28,5 @@ def choose_device(device: str | torch.device | None = None) -> torch.device:
     return chosen
 
 
-def precision_for(device: torch.device) -> torch.dtype:
-    return torch.float16 if device.type == "cuda" else torch.float32
+def precision_for(device: torch.device, family: Family) -> torch.dtype:
+    return getattr(torch, family.half) if device.type == "cuda" else torch.float32

@@ -4,6 +4,7 @@ import logging
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property, partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any, Self
@@ -14,7 +15,7 @@ from torch import Tensor
 
 from prcwm.errors import ModelError
 from prcwm.models import families, inversion
-from prcwm.models.devices import precision_for
+from prcwm.models.devices import Placement
 from prcwm.models.families import INDEX, Family, family_of
 from prcwm.models.pixels import as_image, require_finite
 from prcwm.models.registry import ModelRef
@@ -29,15 +30,29 @@ class DiffusionModel(ABC):
     """
 
     pipeline: Any  # diffusers' own, for users' code
+    family: Family
     device: torch.device
     layout: Layout
-    alphas: list[float]  # the schedule, in the notation of `inversion`
-    sigmas: list[float]
 
     @classmethod
     @abstractmethod
-    def load(cls, family: Family, folder: Path, device: torch.device) -> Self:
-        """The plugin names every class. None is taken from the model's files."""
+    def load(
+        cls, family: Family, folder: Path, placement: Placement, sampler: str, prefer_half: bool
+    ) -> Self:
+        """`prefer_half` takes the "fp16" weight files where there are both kinds."""
+
+    @property
+    @abstractmethod
+    def signal(self) -> Tensor:
+        """α² at each timestep, in the notation of `inversion`."""
+
+    @cached_property
+    def alphas(self) -> list[float]:
+        return self.signal.double().sqrt().tolist()
+
+    @cached_property
+    def sigmas(self) -> list[float]:
+        return (1 / self.signal.double() - 1).sqrt().tolist()
 
     @abstractmethod
     def denoise(
@@ -63,10 +78,10 @@ class DiffusionModel(ABC):
         """The VAE's mean, with gradients."""
 
     @abstractmethod
-    def decoder(self, latents: Tensor, full_precision: bool = False) -> Tensor:
-        """The VAE's image from −1 to 1, unclipped and with gradients."""
+    def decoder(self, latents: Tensor, for_inversion: bool = False) -> Tensor:
+        """The VAE's image from −1 to 1, unclipped. `for_inversion` makes it fit for gradients."""
 
-    @torch.inference_mode()
+    @torch.no_grad()
     def sample(
         self,
         prompts: Sequence[str],
@@ -94,10 +109,7 @@ class DiffusionModel(ABC):
 
     def invert_decoder(self, pixels: Tensor, steps: int = inversion.DECODER_STEPS) -> Tensor:
         """The clean latents that decode closest to `pixels`."""
-
-        def decode(latent: Tensor) -> Tensor:  # gradients of a sum overflow in half precision
-            return self.decoder(latent, full_precision=True)
-
+        decode = partial(self.decoder, for_inversion=True)
         found = [
             inversion.invert_decoder(decode, one / 127.5 - 1, self.encode(one), steps)
             for one in pixels.to(self.device).split(1)
@@ -114,15 +126,27 @@ class DiffusionModel(ABC):
         return inversion.invert_order_zero(self, self.invert_decoder(pixels), inversion.FULL_STEPS)
 
 
-def load_model(model: ModelRef, device: torch.device) -> DiffusionModel:
-    """Fetch and load a model. ModelError if it is missing, damaged or of no known family."""
-    folder = model.fetch(prefer_half=precision_for(device) == torch.float16)
-    family = family_of((folder / INDEX).read_bytes(), model.name)
+def plugin_of(family: Family) -> Any:
     module, _, name = family.plugin.partition(".")
-    plugin: type[DiffusionModel] = getattr(import_module(f"{families.__name__}.{module}"), name)
+    return getattr(import_module(f"{families.__name__}.{module}"), name)
+
+
+def load_model(
+    model: ModelRef,
+    device: torch.device,
+    sampler: str = "euler",
+    offload: str | None = None,
+    quantize: str | None = None,
+) -> DiffusionModel:
+    """Fetch and load a model. ModelError if it is missing, damaged or of no known family."""
+    # A commit covers every file, but a folder's fingerprint only those that the CPU would load.
+    prefer_half = device.type == "cuda" and model.repository is not None
+    folder = model.fetch(prefer_half)
+    family = family_of((folder / INDEX).read_bytes(), model.name)
+    placement = Placement(device, offload, quantize)
     try:
         with quiet_libraries():
-            return plugin.load(family, folder, device)
+            return plugin_of(family).load(family, folder, placement, sampler, prefer_half)
     except (ModelError, MemoryError, torch.OutOfMemoryError):
         raise
     except Exception as error:  # three libraries, each with its own errors for a bad file

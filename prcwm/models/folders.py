@@ -22,7 +22,8 @@ def variant_of(
     """Which of a component's weight files to load: the plain one (None), or "fp16"."""
     stem = f"{component}/{family.weights[component]}"
     plain = {f"{stem}.safetensors", f"{stem}.safetensors.index.json"} & set(names)
-    if f"{stem}.fp16.safetensors" in names and (prefer_half or not plain):
+    half = {f"{stem}.fp16.safetensors", f"{stem}.safetensors.index.fp16.json"} & set(names)
+    if half and (prefer_half or not plain):
         return "fp16"
     if not plain:
         raise ModelError(
@@ -39,10 +40,10 @@ def needed_files(family: Family, names: Collection[str], prefer_half: bool = Fal
     def needed(name: str) -> bool:
         component, _, file = name.partition("/")
         if component in variants and file.endswith(".safetensors"):
-            variant = variants[component]
-            return file.split(".")[1:-1] == ([variant] if variant else [])
-        known = component in (*family.weights, *family.other_folders)
-        return known and "/" not in file and file.endswith((".json", ".txt"))
+            variant = ".".join(file.split(".")[1:-1]).partition("-")[0]  # less a shard's number
+            return variant == (variants[component] or "")
+        known = component in (*family.weights, *family.tokenizers, "scheduler")
+        return known and "/" not in file and file.endswith((".json", ".txt", "spiece.model"))
 
     return sorted(name for name in names if name == INDEX or needed(name))
 
@@ -88,12 +89,17 @@ def local_copy(folder: Location, fingerprint: str) -> Path:
     return copy
 
 
-def _sizes(folder: Location) -> dict[str, int]:
-    if not (folder / INDEX).stat():
+def read_file(folder: Location, name: str) -> bytes:
+    try:
+        return (folder / name).read_bytes()
+    except FileNotFoundError:
         raise ModelError(
-            f"{folder} has no {INDEX}. Give the folder that diffusers' save_pretrained wrote, and "
+            f"{folder} has no {name}. Give the folder that diffusers' save_pretrained wrote, and "
             "on a cluster one that every node can see."
-        )
-    family = family_of((folder / INDEX).read_bytes(), str(folder))
+        ) from None
+
+
+def _sizes(folder: Location) -> dict[str, int]:
+    family = family_of(read_file(folder, INDEX), str(folder))
     sizes = {entry.relative: entry.size for entry in folder.walk()}
     return {name: sizes[name] for name in needed_files(family, sizes)}

@@ -1,54 +1,111 @@
 """Models on the Hugging Face hub, or in its local cache."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import logging
+import random
+import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
-from prcwm.errors import ModelError
+from prcwm.data.locations.s3_requests import PATIENCE_VARIABLE, patience
+from prcwm.errors import ModelError, StorageError
 from prcwm.models.families import INDEX, family_of
 from prcwm.models.folders import files_in, needed_files
+
+T = TypeVar("T")
+
+_LONGEST_PAUSE = 30.0
+
+_log = logging.getLogger(__name__)
 
 
 def resolve_commit(repository: str, revision: str | None) -> str:
     return _snapshot(repository, revision).name
 
 
+def read_file(repository: str, revision: str | None, name: str) -> bytes:
+    return _file(repository, revision, name).read_bytes()
+
+
 def download(repository: str, revision: str | None, prefer_half: bool) -> Path:
     """Fetch the files that loading reads and no others. What is cached needs no connection."""
-    from huggingface_hub import list_repo_files, snapshot_download
+    from huggingface_hub import list_repo_files
 
     snapshot = _snapshot(repository, revision)
-    family = family_of((snapshot / INDEX).read_bytes(), repository)
+    family, commit = family_of((snapshot / INDEX).read_bytes(), repository), snapshot.name
     try:
-        with _explained(repository):
-            names = list_repo_files(repository, revision=snapshot.name)
+        needed_files(family, files_in(snapshot), prefer_half)
     except ModelError:
-        needed_files(family, files_in(snapshot))
-        return snapshot
-    files = needed_files(family, names, prefer_half)
-    with _explained(repository):
-        snapshot_download(repository, revision=snapshot.name, allow_patterns=files)
+        has_weights = False
+    else:
+        has_weights = True
+    try:
+        # A node that has the weights does not wait for a busy hub.
+        names = _ask(repository, lambda: list_repo_files(repository, revision=commit), has_weights)
+    except (ModelError, StorageError):
+        if has_weights:
+            return snapshot
+        raise
+    for name in needed_files(family, names, prefer_half):
+        _file(repository, commit, name)
     return snapshot
 
 
 def _snapshot(repository: str, revision: str | None) -> Path:
     """The cache's folder for this revision, which is named after its commit."""
-    from huggingface_hub import hf_hub_download
-
-    with _explained(repository):
-        index = Path(hf_hub_download(repository, INDEX, revision=revision))
+    index = _file(repository, revision, INDEX)
     family_of(index.read_bytes(), repository)  # refuses other models before any download
     return index.parent
 
 
-@contextmanager
-def _explained(repository: str) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:  # the hub client's errors, and its HTTP library's, share no base
-        raise ModelError(
-            f"{repository} is no local folder, and the Hugging Face hub does not give it "
-            f"({type(error).__name__}). Check the name and revision, the connection, "
-            "HF_HUB_OFFLINE and HF_TOKEN; or give --model a diffusers folder, local or on S3; "
-            "or try --model demo."
-        ) from error
+def _file(repository: str, revision: str | None, name: str) -> Path:
+    from huggingface_hub import hf_hub_download
+
+    return Path(_ask(repository, lambda: hf_hub_download(repository, name, revision=revision)))
+
+
+def _ask(repository: str, request: Callable[[], T], once: bool = False) -> T:
+    """ModelError for a refusal. StorageError if the hub is still overloaded after retries."""
+    start, pause = time.monotonic(), 1.0
+    while True:
+        try:
+            return request()
+        except Exception as error:  # the hub client's errors, and its HTTP library's, share no base
+            status = _status_behind(error)
+            if status not in (408, 429) and status < 500:
+                raise _refusal(repository, error) from error
+            waited = time.monotonic() - start
+            if once or waited >= patience():
+                raise StorageError(
+                    f"the Hugging Face hub still answers HTTP {status} for {repository} after "
+                    f"{waited:.0f} s of retries. Set HF_TOKEN for a higher rate limit, raise "
+                    f"{PATIENCE_VARIABLE}, or copy the model to S3 and give that as --model."
+                ) from error
+            _log.warning("retrying %s: the hub answers HTTP %d", repository, status)
+        time.sleep(min(pause * random.uniform(0.5, 1), patience() - waited))
+        pause = min(2 * pause, _LONGEST_PAUSE)
+
+
+def _status_behind(error: BaseException | None) -> int:
+    """The client reports an overloaded hub as a file that is missing from the cache."""
+    while error is not None:
+        if status := getattr(getattr(error, "response", None), "status_code", None):
+            return int(status)
+        error = error.__cause__
+    return 0
+
+
+def _refusal(repository: str, error: Exception) -> ModelError:
+    from huggingface_hub.errors import GatedRepoError
+
+    if isinstance(error, GatedRepoError) or isinstance(error.__cause__, GatedRepoError):
+        return ModelError(
+            f"{repository} is gated. Accept its licence at https://huggingface.co/{repository}, "
+            "and give every node a token of that account, in HF_TOKEN or by `hf auth login`."
+        )
+    return ModelError(
+        f"{repository} is no local folder, and the Hugging Face hub does not give it "
+        f"({type(error).__name__}). Check the name and revision, the connection, "
+        "HF_HUB_OFFLINE and HF_TOKEN; or give --model a diffusers folder, local or on S3; "
+        "or try --model demo."
+    )

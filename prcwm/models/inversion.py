@@ -6,7 +6,7 @@ diffusers' inverse schedulers do not mirror the forward ones. Latents are (N, C,
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Protocol
 
@@ -25,8 +25,13 @@ _CORRECTIONS = 3
 
 
 class Denoiser(Protocol):
-    alphas: list[float]  # α_t, by timestep
-    sigmas: list[float]  # σ_t, rising
+    @property
+    def alphas(self) -> list[float]:
+        """α_t, by timestep."""
+
+    @property
+    def sigmas(self) -> list[float]:
+        """σ_t, rising."""
 
     def predict_noise(self, x: Tensor, t: int) -> Tensor:
         """ε(x, t) under the empty prompt."""
@@ -68,6 +73,19 @@ def invert_order_zero(model: Denoiser, x: Tensor, steps: int, guided: bool = Tru
             noise = model.predict_noise(in_hand, s)
         x = x + (model.sigmas[s] - model.sigmas[t]) * noise
     return _initial(model, x)
+
+
+def invert_flow(
+    velocity: Callable[[Tensor, float], Tensor], x: Tensor, times: Sequence[float]
+) -> Tensor:
+    """Undo each Euler step of a flow by solving x_s = x_t + (s − t)·v(x_s, s). `times` rise."""
+    slope = torch.zeros_like(x)
+    for t, s in pairwise(times):
+        for _ in range(_CORRECTIONS):
+            slope = velocity(x + (s - t) * slope, s)
+        x = x + (s - t) * slope
+    require_finite(x, "inversion")
+    return x
 
 
 def invert_decoder(

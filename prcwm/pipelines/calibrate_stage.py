@@ -1,4 +1,4 @@
-"""Prompts to plain images, each stored with the noise that it came from."""
+"""The pairs that a reader is trained on: plain images, each with the noise that it came from."""
 
 import hashlib
 import json
@@ -9,11 +9,13 @@ import numpy as np
 import pyarrow as pa
 from PIL import Image
 
-from prcwm.data.images import encode_image
+from prcwm.data.images import decode_image, encode_image, fetch_images
+from prcwm.data.pairs import PairRef, read_noise
 from prcwm.data.prompts import PromptRecord
 from prcwm.data.schemas import FORMAT_VERSION
 from prcwm.engine.job import Row, Stage
 from prcwm.errors import RowError
+from prcwm.models.shapes import Layout
 from prcwm.prc.latents import plain_latent
 from prcwm.watermark.settings import GenerationSettings
 
@@ -30,6 +32,8 @@ CALIBRATE_SCHEMA = pa.schema(
 
 @dataclass
 class CalibrateStage(Stage):
+    """Makes the pairs from prompts."""
+
     settings: GenerationSettings
     batch_size: int
     nonce: str
@@ -49,12 +53,7 @@ class CalibrateStage(Stage):
 
     def rows(self, item: PromptRecord, result: Image.Image) -> Iterable[Row]:
         latent = plain_latent(self._generator.latent_shape, seed=self._seed(item))
-        yield {
-            "prompt": item.prompt,
-            "image": {"bytes": encode_image(result), "path": None},
-            "latent": latent.astype(np.dtype("<f2")).tobytes(),
-            "latent_shape": latent.shape,
-        }
+        yield {"prompt": item.prompt, **_pair_fields(encode_image(result), latent)}
 
     def error_fields(self, item: PromptRecord) -> Row:
         return {"prompt": item.prompt or None}
@@ -64,3 +63,34 @@ class CalibrateStage(Stage):
 
     def _seed(self, record: PromptRecord) -> bytes:
         return hashlib.sha256(json.dumps([self.nonce, record.id]).encode()).digest()
+
+
+@dataclass
+class GivenPairsStage(Stage):
+    """Checks the user's own pairs. The path of a stored image is its id."""
+
+    layout: Layout
+    schema = CALIBRATE_SCHEMA
+
+    def process(self, inputs: Sequence[PairRef]) -> list[Row]:
+        return [*map(self._checked, inputs)]
+
+    def rows(self, item: PairRef, result: Row) -> Iterable[Row]:
+        return [result]
+
+    def _checked(self, pair: PairRef) -> Row:
+        ((_, data),) = fetch_images([pair.image])
+        if isinstance(data, RowError):
+            raise data
+        size = decode_image(data).size
+        if not self.layout.can_generate(size):
+            raise RowError(f"wrong shape: the model does not generate at {size[0]} x {size[1]}")
+        return _pair_fields(data, read_noise(pair.noise, self.layout.latent_shape(size)), pair.id)
+
+
+def _pair_fields(image: bytes, latent: np.ndarray, path: str | None = None) -> Row:
+    return {
+        "image": {"bytes": image, "path": path},
+        "latent": latent.astype(np.dtype("<f2")).tobytes(),
+        "latent_shape": latent.shape,
+    }

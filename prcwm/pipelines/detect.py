@@ -24,7 +24,8 @@ def detect_files(
     from prcwm.watermark.detector import Detector  # after the checks, since torch is slow to load
 
     detector = Detector(loaded_keys, settings=settings)
-    for (name, ref), loaded in zip(named, load_uploads(ref for _, ref in named), strict=True):
+    uploads = load_uploads((ref for _, ref in named), detector.finest_side)
+    for (name, ref), loaded in zip(named, uploads, strict=True):
         row = dict.fromkeys(SCAN_SCHEMA.names) | {"id": name, "source": ref.source}
         try:
             if isinstance(loaded, RowError):

@@ -8,7 +8,7 @@ from prcwm.data.images import IMAGE_FORMATS
 from prcwm.data.locations import Location, LocationLike
 from prcwm.data.prompts import PromptSource
 from prcwm.engine.job import Job, Needs
-from prcwm.engine.manifest import Manifest
+from prcwm.engine.manifest import Manifest, begun_with
 from prcwm.engine.options import RunOptions
 from prcwm.engine.run import run_job
 from prcwm.engine.status import Summary
@@ -79,17 +79,16 @@ def generate(
         encoding=encoding,
         limit=limit,
     )
-    pixels = (settings.width or 512) * (settings.height or 512)
-    rows = max(GENERATION_BATCH, _SHARD_PIXELS // pixels)
-    needs = Needs(gpu=True, cpus=8, batch_size=GENERATION_BATCH, shard_rows=rows)
-    batch_size = run_options.batch_size or needs.batch_size
+    batch_size = run_options.batch_size or GENERATION_BATCH
     make = partial(
         GenerateStage, marking_key, message=message, format=format, batch_size=batch_size
     )
     make(settings=settings)  # refuses a bad format or message before the model is looked up
-    settings = settings.pinned()
-    if marking_key:
-        check_before_generating(settings, marking_key)
+    location = Location.parse(output)
+    settings = settings.pinned(begun_with(location))
+    width, height = check_before_generating(settings, marking_key)
+    rows = max(GENERATION_BATCH, _SHARD_PIXELS // (width * height))
+    needs = Needs(gpu=True, cpus=8, batch_size=GENERATION_BATCH, shard_rows=rows)
 
     def stage_for(manifest: Manifest) -> GenerateStage:
         nonce = manifest.nonce if seed is None else f"seed {seed}"
@@ -105,6 +104,5 @@ def generate(
         "limit": limit,
         "format": format,
     }
-    location = Location.parse(output)
     job = Job("generate", source, location, stage_for, record, needs, upgrade=settings.upgraded)
     return run_job(job, run_options)

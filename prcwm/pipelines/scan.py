@@ -7,7 +7,7 @@ from prcwm.data.images import ImageSource
 from prcwm.data.locations import Location, LocationLike
 from prcwm.data.schemas import schema_as_of
 from prcwm.engine.job import Job, Needs
-from prcwm.engine.manifest import Manifest
+from prcwm.engine.manifest import Manifest, begun_with
 from prcwm.engine.options import RunOptions
 from prcwm.engine.run import run_job
 from prcwm.engine.status import Summary
@@ -56,11 +56,12 @@ def scan(
     settings = DetectionSettings.take(options)
     run_options = RunOptions(**options)
     loaded_keys = as_keys(keys)
-    check_detection(settings, loaded_keys, None)
+    check_detection(settings, loaded_keys)
     source = ImageSource(
         images, image_column=image_column, id_column=id_column, encoding=encoding, limit=limit
     )
-    settings = settings.replace(fpr=settings.fpr or min(key.fpr for key in loaded_keys)).pinned()
+    location, fpr = Location.parse(output), settings.fpr or min(key.fpr for key in loaded_keys)
+    settings = settings.replace(fpr=fpr).pinned(begun_with(location))
     check_before_scan(settings, loaded_keys)
 
     def stage_for(manifest: Manifest) -> ScanStage:
@@ -73,6 +74,6 @@ def scan(
         "image_column": image_column,
         "limit": limit,
     }
-    needs, location = _NEEDS.get(settings.effort, _DECODER_INVERSION_NEEDS), Location.parse(output)
+    needs = _NEEDS.get(settings.effort, _DECODER_INVERSION_NEEDS)
     job = Job("scan", source, location, stage_for, record, needs, upgrade=settings.upgraded)
     return run_job(job, run_options)

@@ -36,7 +36,7 @@ class ScanStage(BatchStage):
     def __init__(
         self,
         keys: KeyLike | Iterable[KeyLike],
-        model: ModelLike | None = None,
+        model: ModelLike | Sequence[ModelLike] | None = None,
         *,
         batch_size: int = DETECTION_BATCH,
         **options: Any,
@@ -51,11 +51,16 @@ class ScanStage(BatchStage):
         self._detector.load()
 
     def read(self, items: Sequence[ImageRef]) -> Iterator[LoadedUpload | RowError]:
+        side = self._detector.finest_side
+
+        def load(ref: ImageRef) -> LoadedUpload | RowError:
+            return next(load_uploads([ref], side))
+
         for apart, run in groupby(items, key=_is_own_object):
             refs = list(run)
             # One small object at a time would leave the worker waiting on round trips.
             yield from (
-                ordered_map(_load, refs, _PARALLEL_DOWNLOADS) if apart else load_uploads(refs)
+                ordered_map(load, refs, _PARALLEL_DOWNLOADS) if apart else load_uploads(refs, side)
             )
 
     def process(self, inputs: Sequence[LoadedUpload]) -> list[Row]:
@@ -73,7 +78,7 @@ class ScanStage(BatchStage):
         return [name for name, holds in found.items() if holds]
 
     def made_with(self) -> dict[str, str]:
-        return reader_note(self._detector.reader_file)
+        return reader_note(*self._detector.reader_files)
 
     def harmless_input(self) -> LoadedUpload:
         noise = np.random.default_rng(0).integers(0, 256, (512, 512, 3), dtype=np.uint8)
@@ -117,7 +122,3 @@ class _InlineImage(ImageRef):
 
 def _is_own_object(ref: ImageRef) -> bool:
     return type(ref) is ImageRef and not ref.location.is_local
-
-
-def _load(ref: ImageRef) -> LoadedUpload | RowError:
-    return next(load_uploads([ref]))

@@ -21,6 +21,7 @@ class Verdict:
         stage: For an image, the estimator that settled it, or else the last that ran.
         transform: For a watermarked image, what had been done to it.
         frames: For a file of several frames or pages, which were sampled: `1, 4, 7, 10 of 10`.
+        model: For a watermarked image, the model under which the mark showed.
     """
 
     watermarked: bool
@@ -30,6 +31,7 @@ class Verdict:
     stage: str | None = None
     transform: str | None = None
     frames: str | None = None
+    model: str | None = None
 
     @property
     def message_text(self) -> str | None:

@@ -3,73 +3,95 @@
 import logging
 import math
 from collections.abc import Sequence
+from itertools import product
 
 from prcwm.errors import InputError
+from prcwm.models.families import Family
 from prcwm.models.reader.file import ReaderFile, reader_for
 from prcwm.models.shapes import Layout, Size
 from prcwm.prc.key import Key, not_the_papers
 from prcwm.prc.paper.keygen import PaperParameters
 from prcwm.watermark.settings import DetectionSettings, GenerationSettings
 
+_MARGIN = 0.8  # of a reader's mean ρ, below which many of its readings lie
+
 _log = logging.getLogger(__name__)
 
 
 def check_detection(
-    settings: DetectionSettings, keys: Sequence[Key], layout: Layout | None
+    settings: DetectionSettings, keys: Sequence[Key], layouts: Sequence[Layout] = ()
 ) -> None:
-    """InputError if some key could never be found. `layout` is None until a model says it."""
+    """InputError if some key could never be found. `layouts` are the models', once known."""
     for key in keys:
         if settings.effort == "paper" and not isinstance(key.parameters, PaperParameters):
             raise not_the_papers(key)
-    if layout is None or not settings.sizes:
+    if not layouts or not settings.sizes:
         return
+    lengths = []
     for size in settings.sizes:
-        _require_generable(size, layout)
-        if not any(key.supports(layout.length(size)) for key in keys):
-            reason = keys[0].why_not(layout.length(size))
-            raise InputError(f"no key fits --size {size[0]}x{size[1]}: {reason}")
+        able = [layout for layout in layouts if layout.can_generate(size)] or layouts
+        _require_generable(size, able[0])
+        own = [layout.length(size) for layout in able]
+        if not any(key.supports(n) for key in keys for n in own):
+            raise InputError(f"no key fits --size {size[0]}x{size[1]}: {keys[0].why_not(own[0])}")
+        lengths += own
     for key in keys:
-        if not any(key.supports(layout.length(size)) for size in settings.sizes):
-            reason = key.why_not(layout.length(settings.sizes[0]))
-            raise InputError(f"{reason} Add its --size, or leave the key out.")
+        if not any(map(key.supports, lengths)):
+            raise InputError(f"{key.why_not(lengths[0])} Add its --size, or leave the key out.")
 
 
-def checked_size(settings: GenerationSettings, key: Key | None, layout: Layout) -> Size:
+def checked_size(
+    width: int | None, height: int | None, key: Key | None, layout: Layout, family: Family
+) -> Size:
     """The size to generate at. InputError if the model cannot make it, or the key not fill it."""
-    size = settings.width or layout.side, settings.height or layout.side
+    size, step = (width or layout.side, height or layout.side), layout.cell * family.patch
+    if family.patch > 1 and any(side % step for side in size):
+        raise InputError(
+            f"{family.title} does not generate at {size[0]} x {size[1]}. "
+            f"Give sides that are multiples of {step}."
+        )
     _require_generable(size, layout)
     if key and not key.supports(layout.length(size)):
         raise InputError(key.why_not(layout.length(size)))
     return size
 
 
-def check_before_generating(settings: GenerationSettings, key: Key) -> None:
-    """All that a shipped reader's description tells, without loading the model."""
-    if reader := reader_for(settings.model_ref, None):
-        warn_if_too_faint(key, reader, checked_size(settings, key, reader.description.layout))
+def check_before_generating(settings: GenerationSettings, key: Key | None) -> Size:
+    """All that can be known without loading the model. Returns the size of the images."""
+    model = settings.model_ref
+    layout, family = model.architecture.layout, model.architecture.family
+    size = checked_size(settings.width, settings.height, key, layout, family)
+    if key:
+        warn_if_too_faint(key, reader_for(model, None), size)
+    return size
 
 
 def check_before_scan(settings: DetectionSettings, keys: Sequence[Key]) -> None:
     """All that can be known without loading a model."""
-    reader = settings.reader_file()
-    check_detection(settings, keys, reader.description.layout if reader else None)
-    for key in keys if settings.effort == "fast" else ():
+    readers = [(alone.model_ref, alone.reader_file()) for alone in settings.by_model()]
+    layouts = [file.layout_for(m) if file else m.architecture.layout for m, file in readers]
+    check_detection(settings, keys, layouts)
+    for key, (_, reader) in product(keys, readers) if settings.effort == "fast" else ():
         warn_if_too_faint(key, reader, max(settings.sizes, key=math.prod, default=None))
 
 
 def warn_if_too_faint(key: Key, reader: ReaderFile | None, size: Size | None) -> None:
-    """Say so if `--effort fast` would miss even untouched images of this size, or the usual one."""
+    """Say so if `--effort fast` would miss many untouched images of this size, or the usual one."""
     if reader is None:
         return
     about = reader.description
     width, height = size or about.layout.native
     n = about.layout.length((width, height))
-    if key.supports(n) and (needed := key.parameters.faintest_rho(n)) > about.held_out_rho:
+    if (
+        key.supports(n)
+        and (needed := key.parameters.faintest_rho(n)) > _MARGIN * about.held_out_rho
+    ):
         _log.warning(
-            "--effort fast will miss most marks of key %s at %d x %d: it needs a reading with "
-            "ρ ≥ %.2f, and the reader gives about %.2f. Scan with a higher --effort, or mark with "
-            "a key from `prcwm key new --code robust` that has fewer --message-bits.",
-            *(key.id, width, height, needed, about.held_out_rho),
+            "--effort fast will miss many marks of key %s at %d x %d: it needs a reading with "
+            "ρ ≥ %.2f, and the %s reader gives about %.2f, less for some images and after edits. "
+            "Scan with a higher --effort, or mark with a key from `prcwm key new --code robust`%s.",
+            *(key.id, width, height, needed, about.model, about.held_out_rho),
+            " that has fewer --message-bits" * key.parameters.is_forgiving,
         )
 
 

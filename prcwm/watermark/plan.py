@@ -8,7 +8,7 @@ here and nowhere else.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from prcwm.data.pixels.uploads import Upload
+from prcwm.data.pixels.uploads import Frame, Upload
 from prcwm.watermark.estimators import Estimator
 from prcwm.watermark.geometry import listed
 from prcwm.watermark.geometry.dense import DenseReadings
@@ -29,23 +29,37 @@ class Step:
     share: float  # of the verdict's e-value
 
 
-class Plan:
-    """The steps for one image. Its estimators have equal shares, and so have its families.
+def rasters_of(upload: Upload, geometry: Geometry) -> list[Raster]:
+    """The frames that are searched. Every model's plan shares them."""
+    frames = sampled_frames(upload, geometry)
+    return [Raster(frame) for frame in frames if min(frame.size) >= SMALLEST_SIDE]
 
-    The families depend on the image and the settings, and never on a secret.
+
+def sampled_frames(upload: Upload, geometry: Geometry) -> tuple[Frame, ...]:
+    return upload.frames[: 1 if geometry == "off" else None]
+
+
+class Plan:
+    """The steps for one image under one of `models` models.
+
+    The models have equal shares, and so have a model's estimators and its families. The families
+    depend on the image and the settings, and never on a secret.
     """
 
     def __init__(
-        self, upload: Upload, estimators: Sequence[Estimator], geometry: Geometry, context: Context
+        self,
+        rasters: Sequence[Raster],
+        estimators: Sequence[Estimator],
+        geometry: Geometry,
+        context: Context,
+        models: int = 1,
     ) -> None:
-        self.estimators = estimators
-        self.frames = upload.frames[: 1 if geometry == "off" else None]
-        rasters = [Raster(frame) for frame in self.frames if min(frame.size) >= SMALLEST_SIDE]
+        self.estimators, self._models = estimators, models
         self.families = _families(rasters, geometry, context)
 
-    def steps(self, estimator: Estimator) -> Iterator[Step]:
+    def steps(self, estimator: Estimator, families: slice = slice(None)) -> Iterator[Step]:
         """Those that the families propose, lazily: a caller that has its answer stops asking."""
-        for family in self.families:
+        for family in self.families[families]:
             for view in family.proposals():
                 if step := self._step(estimator, family, view):
                     yield step
@@ -62,7 +76,7 @@ class Plan:
         return [step for view in views if (step := self._step(estimator, first, view))]
 
     def _step(self, estimator: Estimator, family: ViewFamily, view: View) -> Step | None:
-        share = family.prior(view) / len(self.families) / len(self.estimators)
+        share = family.prior(view) / len(self.families) / len(self.estimators) / self._models
         return Step(estimator, view, share) if share else None
 
 

@@ -6,7 +6,7 @@ place in a manifest all follow from that.
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from os import PathLike
 from typing import Annotated, Any, Literal, Self
@@ -23,7 +23,8 @@ from pydantic import (
 
 from prcwm.data.locations import Location, LocationLike
 from prcwm.errors import InputError, ModelError
-from prcwm.models.reader.file import ReaderFile, reader_for
+from prcwm.models.families import SHORT_NAMES
+from prcwm.models.reader.file import ReaderFile, read_reader, reader_for
 from prcwm.models.registry import ModelRef, resolve_model
 from prcwm.models.shapes import Size
 from prcwm.prc.verdict import checked_fpr
@@ -31,9 +32,13 @@ from prcwm.prc.verdict import checked_fpr
 Effort = Literal["fast", "standard", "thorough", "paper"]
 Geometry = Literal["off", "basic", "wide"]
 GENERATION_BATCH, DETECTION_BATCH = 4, 8  # images at once; no result depends on them
-SAMPLING = ("model", "steps", "guidance")  # what a job takes that makes images for its own use
+Sampler = Literal["euler", "euler-a", "dpm++2m", "dpm++2m-sde"]
+# What a job takes that makes images for its own use.
+SAMPLING = ("model", "steps", "guidance", "sampler", "offload", "quantize")
 ModelLike = LocationLike | ModelRef
 _Location = str | InstanceOf[PathLike] | InstanceOf[Location]
+_Model, _Reader = _Location | InstanceOf[ModelRef], _Location | InstanceOf[ReaderFile]
+_MODELS = f"{', '.join(SHORT_NAMES)}, demo, a hub id with an optional @revision, or a folder"
 
 # Manifests of version 0.1 record a shipped reader as if the user had chosen it.
 _SHIPPED_WITH_0_1 = (
@@ -49,6 +54,16 @@ class Flag:
     help: str
     metavar: str | None = None
     name: str | None = None  # if it is not the field's own
+    repeats: bool = False
+
+
+def _one_or_several(given: Any) -> Any:
+    if not isinstance(given, list | tuple):
+        return given
+    if not given:
+        raise InputError("a list of models or readers cannot be empty.")
+    distinct = tuple(dict.fromkeys(given))
+    return distinct if len(distinct) > 1 else distinct[0]
 
 
 def _as_sizes(given: Any) -> list[Size]:
@@ -68,10 +83,12 @@ class Settings(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    model: Annotated[
-        _Location | InstanceOf[ModelRef],
-        Flag("sd2.1, demo, a hub id with an optional @revision, or a diffusers folder"),
-    ] = "sd2.1"
+    model: Annotated[_Model, Flag(_MODELS)] = "sd2.1"
+    offload: Annotated[
+        Literal["model", "layers"] | None,
+        Flag("keep only the network or the layer at work on the GPU, to fit a smaller one"),
+    ] = None
+    quantize: Annotated[Literal["fp8"] | None, Flag("hold the denoiser's weights in 8 bits")] = None
 
     def __init__(self, **values: Any) -> None:
         """None stands for the default."""
@@ -103,9 +120,19 @@ class Settings(BaseModel):
     def model_ref(self) -> ModelRef:
         return resolve_model(self.model)
 
-    def pinned(self) -> Self:
-        """With the model as it is now, so that every worker and every rerun gets the same one."""
-        return self.replace(model=self.model_ref.pinned())
+    def pinned(self, begun: Mapping[str, Any] | None = None) -> Self:
+        """With the model fixed, so that every worker and every rerun gets the same one.
+
+        A hub model stays at the commit in `begun`, the record of a job that is resumed.
+        """
+        return self.replace(model=self._as_begun(begun).pinned())
+
+    def _as_begun(self, begun: Mapping[str, Any] | None) -> ModelRef:
+        model, begun = self.model_ref, begun or {}
+        names, commits = (_listed(begun.get(name)) for name in ("model", "model_fingerprint"))
+        for name, commit in zip(names, commits, strict=False):
+            model = model.as_begun(str(name), commit and str(commit))
+        return model
 
     def record(self) -> dict[str, Any]:
         """What a job's manifest holds of these settings, once they are pinned."""
@@ -118,12 +145,12 @@ class Settings(BaseModel):
         return {**type(self)()._plain_fields(), **recorded}
 
     def _plain_fields(self) -> dict[str, Any]:
-        return self.model_dump(mode="json", exclude={"model", "reader"})
+        return self.model_dump(mode="json", exclude={"model", "reader", "offload"})
 
     @classmethod
     def flag_of(cls, field: str) -> Flag:
         flag = next(each for each in cls.model_fields[field].metadata if isinstance(each, Flag))
-        return Flag(flag.help, flag.metavar, flag.name or f"--{field.replace('_', '-')}")
+        return replace(flag, name=flag.name or f"--{field.replace('_', '-')}")
 
     @classmethod
     def _in_words(cls, error: Mapping[str, Any]) -> str:
@@ -140,34 +167,63 @@ class GenerationSettings(Settings):
     """How images are made.
 
     Attributes:
-        model: `sd2.1`, `demo`, a hub id with an optional `@revision`, or a diffusers folder.
-        steps: Of the sampler.
-        guidance: The classifier-free guidance scale.
+        model: `sd2.1`, `sdxl`, `sd3`, `flux`, `qwen-image`, `demo`, a hub id with an optional
+            `@revision`, or a diffusers folder.
+        offload: `model` or `layers`: only that much is on the GPU at a time. No result changes.
+        quantize: `fp8` holds the denoiser's weights in 8 bits.
+        steps: Of the sampler. The default is the family's usual number.
+        guidance: The guidance scale. Likewise.
         width: In pixels. The default is the model's own.
         height: Likewise.
         negative_prompt: What every image steers away from.
+        sampler: Under `euler-a` and `dpm++2m-sde` the mark is spread over the steps' noises.
     """
 
-    steps: Annotated[int, Field(ge=1, le=999), Flag("of the sampler", "N")] = 50
-    guidance: Annotated[float, Field(ge=0), Flag("the guidance scale", "G")] = 3.0
+    steps: Annotated[int | None, Field(ge=1, le=999), Flag("default: the family's", "N")] = None
+    guidance: Annotated[float | None, Field(ge=0), Flag("default: the family's", "G")] = None
     width: Annotated[int | None, Field(ge=1), Flag("default: the model's", "PIXELS")] = None
     height: Annotated[int | None, Field(ge=1), Flag("default: the model's", "PIXELS")] = None
     negative_prompt: Annotated[str | None, Flag("what to steer away from", "TEXT")] = None
+    sampler: Annotated[Sampler, Flag("flow models take the first two")] = "euler"
+
+    def completed(self) -> Self:
+        """With the family's usual steps and guidance. InputError for what the family lacks."""
+        model = self.model_ref
+        family = model.architecture.family
+        if family.is_flow and not self.sampler.startswith("euler"):
+            raise InputError(
+                f"{family.title} has no {self.sampler}. Use --sampler euler or euler-a."
+            )
+        if self.negative_prompt and not family.takes_negative_prompt:
+            raise InputError(f"{family.title} would ignore a negative prompt. Leave it out.")
+        guidance = family.guidance if self.guidance is None else self.guidance
+        return self.replace(model=model, steps=self.steps or family.steps, guidance=guidance)
+
+    def pinned(self, begun: Mapping[str, Any] | None = None) -> Self:
+        return super().pinned(begun).completed()
 
 
 class DetectionSettings(Settings):
     """How images are tested.
 
     Attributes:
-        model: The model that made the images, as for `GenerationSettings`.
+        model: The model that made the images, as for `GenerationSettings`; or a list of those
+            that may have. Each has an equal share of the false-positive rate.
+        offload: As for `GenerationSettings`, and so is `quantize`.
         effort: Which estimators of the initial noise run.
         geometry: Which edits are searched for.
         fpr: The false-positive rate of a whole verdict. The default is the strictest key's.
-        reader: The output of `calibrate`, in place of the reader that ships for `model`.
+        reader: The output of `calibrate`, in place of the reader that ships for `model`; or a
+            list of them, each for the models that it fits.
         sizes: The (width, height) that images are generated at. No others are then tried, which
             makes a scan cheaper and its bound tighter. The default is every plausible one.
     """
 
+    model: Annotated[  # type: ignore[assignment]
+        _Model | tuple[_Model, ...],
+        BeforeValidator(_one_or_several),
+        Flag(f"{_MODELS}; repeat it for several", repeats=True),
+    ] = "sd2.1"
     effort: Annotated[Effort, Flag("how hard to estimate the noise")] = "standard"
     geometry: Annotated[Geometry, Flag("how hard to search for flips, turns and crops")] = "basic"
     fpr: Annotated[
@@ -175,9 +231,10 @@ class DetectionSettings(Settings):
         Flag("false-positive rate an image (default: the strictest key's)", "F"),
     ] = None
     reader: Annotated[
-        _Location | InstanceOf[ReaderFile] | None, Flag("the OUTPUT of `prcwm calibrate`")
+        _Reader | tuple[_Reader, ...] | None,
+        BeforeValidator(_one_or_several),
+        Flag("the OUTPUT of `prcwm calibrate`; repeat it for several models", repeats=True),
     ] = None
-
     sizes: Annotated[
         tuple[Size, ...],
         BeforeValidator(_as_sizes),
@@ -185,13 +242,31 @@ class DetectionSettings(Settings):
             "a size that you generate at; repeat it for several. No others are tried",
             "WxH",
             "--size",
+            repeats=True,
         ),
     ] = ()
 
+    def by_model(self) -> list[Self]:
+        """These settings for each model alone, with its own reader if one was given."""
+        models, readers = [*map(resolve_model, _listed(self.model))], _listed(self.reader)
+        if len(models) == 1 and len(readers) <= 1:
+            return [self.replace(model=models[0])]
+        files = [each if isinstance(each, ReaderFile) else read_reader(each) for each in readers]
+        chosen = [next((f for f in files if f.description.fits(m)), None) for m in models]
+        for unused in (file for file in files if file not in chosen):
+            raise ModelError(
+                f"the reader {unused.name} was made for {unused.description.model}, and no --model "
+                "is left that it fits. Add that model, or leave the reader out."
+            )
+        pairs = zip(models, chosen, strict=True)
+        return [type(self)(**dict(self) | {"model": m, "reader": file}) for m, file in pairs]
+
     def reader_file(self) -> ReaderFile | None:
-        """The reader to use. ModelError if these settings need one and there is none."""
-        model = self.model_ref
-        file = reader_for(model, self.reader)
+        """For settings of one model. ModelError if they need a reader and there is none."""
+        model, (given, *_) = self.model_ref, _listed(self.reader) or [None]
+        if self.effort == "paper" and (family := model.architecture.family).is_flow:
+            raise InputError(f"the paper cannot invert {family.title}. Use another --effort.")
+        file = reader_for(model, given)
         if self.effort == "paper":
             return None
         if file is None and (self.effort == "fast" or self.geometry == "wide"):
@@ -202,30 +277,46 @@ class DetectionSettings(Settings):
             )
         return file
 
-    def pinned(self) -> Self:
-        model, file = self.model_ref, self.reader_file()
-        try:
-            if self.effort != "fast" or not model.repository:  # a reader alone needs no hub
-                model = model.pinned()
-        except ModelError as error:
-            raise with_way_out(error, file) from error
-        return type(self)(**dict(self) | {"model": model, "reader": file})
+    def pinned(self, begun: Mapping[str, Any] | None = None) -> Self:
+        models, readers = [], []
+        for alone in self.by_model():
+            model, file = alone.model_ref, None
+            try:
+                file = alone.reader_file()
+                if self.effort != "fast" or not model.repository:  # a reader alone needs no hub
+                    model = alone._as_begun(begun).pinned()
+            except ModelError as error:
+                raise with_way_out(error, file) from error
+            models.append(model)
+            readers += [file] if file and not file.shipped else []
+        return type(self)(**dict(self) | {"model": models, "reader": readers or None})
 
     def record(self) -> dict[str, Any]:
         """A shipped reader is no setting: a job may go on with a later version's."""
-        own = self._own_reader
-        return {**super().record(), "reader_fingerprint": own and own.fingerprint}
+        records = [
+            {**Settings.record(alone), "reader_fingerprint": alone._own_reader_fingerprint}
+            for alone in self.by_model()
+        ]
+        if len(records) == 1:
+            return records[0]
+        of_each = ("model", "model_revision", "model_fingerprint", "reader_fingerprint")
+        return records[0] | {name: [record[name] for record in records] for name in of_each}
 
     def upgraded(self, recorded: Mapping[str, Any]) -> dict[str, Any]:
         today = super().upgraded(recorded)
-        if not self._own_reader and today.get("reader_fingerprint") in _SHIPPED_WITH_0_1:
+        has_own = any(alone._own_reader_fingerprint for alone in self.by_model())
+        if not has_own and today.get("reader_fingerprint") in _SHIPPED_WITH_0_1:
             today["reader_fingerprint"] = None
         return today
 
     @property
-    def _own_reader(self) -> ReaderFile | None:
-        file = self.reader_file()
-        return None if file is None or file.shipped else file
+    def _own_reader_fingerprint(self) -> str | None:
+        file = self.reader_file() if self.reader else None
+        return None if file is None or file.shipped else file.fingerprint
+
+
+def _listed(given: Any) -> list[Any]:
+    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
 
 
 def with_way_out(error: ModelError, reader: ReaderFile | None) -> ModelError:

@@ -42,15 +42,17 @@ class Watermarker:
         device: str | torch.device | None = None,
         **options: Any,
     ) -> None:
-        self.settings = settings = GenerationSettings.of(model=model, **options)
+        self.settings = settings = GenerationSettings.of(model=model, **options).completed()
         if batch_size < 1:
             raise InputError(f"the batch size must be at least 1, not {batch_size}.")
         self.key, self.batch_size = key, batch_size
+        assert settings.steps and settings.guidance is not None
         self.steps, self.guidance = settings.steps, settings.guidance
         self.negative_prompt = settings.negative_prompt
-        self.diffusion_model = load_model(settings.model_ref, choose_device(device))
-        self.pipeline, layout = self.diffusion_model.pipeline, self.diffusion_model.layout
-        self.latent_shape = layout.latent_shape(checked_size(settings, key, layout))
+        how = settings.sampler, settings.offload, settings.quantize
+        self.diffusion_model = loaded = load_model(settings.model_ref, choose_device(device), *how)
+        size = checked_size(settings.width, settings.height, key, loaded.layout, loaded.family)
+        self.pipeline, self.latent_shape = loaded.pipeline, loaded.layout.latent_shape(size)
 
     def generate(
         self,

@@ -6,7 +6,8 @@ import torch
 from prcwm.errors import InputError, ModelError
 from prcwm.models.devices import choose_device, precision_for
 from prcwm.models.diffusion import load_model
-from prcwm.models.families import stable_diffusion
+from prcwm.models.families import FAMILIES, stable_diffusion
+from prcwm.models.families import pipeline as shared_code
 from prcwm.models.inversion import invert_euler
 from prcwm.models.pixels import as_pixels
 from prcwm.models.registry import resolve_model
@@ -48,6 +49,14 @@ def test_a_folder_with_half_precision_files_alone_loads(folder):
     assert load(folder).vae.dtype == torch.float32
 
 
+def test_a_gpu_loads_the_weights_that_a_folders_fingerprint_covers(folder, monkeypatch):
+    (folder / "vae" / WEIGHTS).with_suffix(".fp16.safetensors").write_bytes(b"not fingerprinted")
+    assert resolve_model(folder).identity == resolve_model("demo").identity
+    monkeypatch.setattr(shared_code, "precision_for", lambda *_: torch.float16)
+    monkeypatch.setattr("diffusers.DiffusionPipeline.to", lambda self, _: self)
+    assert load_model(resolve_model(folder), torch.device("cuda")).vae.dtype == torch.float16
+
+
 DAMAGE = {
     "cut weights": lambda f: (f / "unet" / WEIGHTS).write_bytes(b"\0" * 100),
     "a lost weight": lambda f: edit_weights(f / "vae" / WEIGHTS, dict.popitem),
@@ -69,8 +78,8 @@ def test_a_damaged_model_is_refused_by_name(folder, damage):
 
 def test_cuda_is_taken_where_present_and_in_half_precision(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    assert precision_for(choose_device()) == torch.float16
-    assert precision_for(choose_device("cpu")) == torch.float32
+    assert precision_for(choose_device(), FAMILIES[0]) == torch.float16
+    assert precision_for(choose_device("cpu"), FAMILIES[0]) == torch.float32
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     with pytest.raises(InputError, match="no CUDA device"):
         choose_device("cuda")
@@ -81,7 +90,7 @@ def test_the_half_precision_path_gives_the_same_picture_and_inverts(monkeypatch)
     noise = torch.randn(1, 4, 8, 8, generator=torch.Generator().manual_seed(0))
     pixels, latents = [], []
     for dtype in (torch.float32, torch.float16):
-        monkeypatch.setattr(stable_diffusion, "precision_for", lambda _, dtype=dtype: dtype)
+        monkeypatch.setattr(shared_code, "precision_for", lambda *_, dtype=dtype: dtype)
         model = stable_diffusion.StableDiffusion(load("demo"))
         assert model.pipeline.unet.dtype == dtype
         pixels.append(as_pixels(sample(model.pipeline, ["a forest"], noise, 4, 3.0)[0]))

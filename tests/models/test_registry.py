@@ -12,6 +12,7 @@ from tests.support.models import DEMO, WEIGHTS, another_model, copy_of_demo, edi
     [
         ("sd2.1", SD21, None),
         ("sd2.1@abc", SD21, "abc"),
+        ("flux@abc", "black-forest-labs/FLUX.1-dev", "abc"),
         ("owner/model-1.5", "owner/model-1.5", None),
         ("owner/model@refs/pr/1", "owner/model", "refs/pr/1"),
     ],
@@ -29,7 +30,7 @@ def test_a_folder_wins_over_a_hub_id_of_the_same_spelling(tmp_path, monkeypatch)
 
 @pytest.mark.parametrize("name", ["sd21", "./nowhere", "/no/such/folder", "a/b/c"])
 def test_an_unknown_name_lists_what_is_taken(name):
-    with pytest.raises(ModelError, match=r"takes sd2\.1, demo, a hub id"):
+    with pytest.raises(ModelError, match=r"takes sd2\.1, sdxl, .*demo, a hub id"):
         resolve_model(name)
 
 
@@ -60,9 +61,17 @@ def test_pickled_weights_are_never_read(tmp_path):
 
 def test_another_kind_of_pipeline_is_named(tmp_path):
     folder = copy_of_demo(tmp_path / "model")
-    edit_json(folder / "model_index.json", _class_name="FluxPipeline")
-    with pytest.raises(ModelError, match=r"FluxPipeline.*sample_latent"):
+    edit_json(folder / "model_index.json", _class_name="KolorsPipeline")
+    with pytest.raises(ModelError, match=r"KolorsPipeline.*sample_latent"):
         resolve_model(folder).pinned()
+
+
+def test_a_folder_of_images_does_not_hide_a_short_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "flux").mkdir()
+    copy_of_demo(tmp_path / "sdxl")
+    assert resolve_model("flux").repository
+    assert resolve_model("sdxl").fetch() == tmp_path / "sdxl"
 
 
 def test_a_model_on_s3_is_copied_once(s3, tmp_path, monkeypatch):
@@ -81,5 +90,5 @@ def test_a_model_on_s3_is_copied_once(s3, tmp_path, monkeypatch):
 def test_shipped_weights_stay_small():
     assert sum(path.stat().st_size for path in DEMO.rglob("*.*")) <= 15e6
     sizes = [path.stat().st_size for path in SHIPPED.glob("readers/*")]
-    assert len(sizes) == 2
+    assert len(sizes) == 6
     assert max(sizes) <= 2e6

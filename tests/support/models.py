@@ -26,7 +26,7 @@ def edit_weights(path, change):
 
 
 def another_model(folder):
-    """It works as the demo model does, but is not the one that the shipped reader was made for."""
+    """A fine-tune: it works as the demo model does, and has other weights."""
     weights = copy_of_demo(folder) / "unet" / WEIGHTS
     edit_weights(weights, lambda tensors: [tensor.mul_(1.0001) for tensor in tensors.values()])
     return folder

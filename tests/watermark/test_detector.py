@@ -9,7 +9,6 @@ from prcwm.errors import InputError, ModelError
 from prcwm.models.reader.reading import Reader
 from prcwm.prc.detect import Finding
 from prcwm.watermark.estimators import Inversion, Reading
-from tests.support.models import another_model
 
 FROZEN = Path(__file__).parents[1] / "frozen"
 KEY = prcwm.Key.load(FROZEN / "key-v1.key")
@@ -17,9 +16,10 @@ IMAGE = Image.open(FROZEN / "key-v1-image.png").convert("RGB")
 NOISE = Image.fromarray(np.random.default_rng(0).integers(0, 256, (512, 512, 3), dtype=np.uint8))
 
 
-@pytest.fixture(scope="module")
-def readerless(tmp_path_factory):
-    return another_model(tmp_path_factory.mktemp("readerless") / "model")
+@pytest.fixture
+def readerless(monkeypatch):
+    monkeypatch.setattr("prcwm.models.reader.file._shipped_for", lambda _: None)
+    return "demo"
 
 
 @pytest.fixture(scope="module")

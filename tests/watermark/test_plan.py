@@ -33,7 +33,8 @@ def raster_of(image):
 @pytest.mark.parametrize("geometry", ["off", "basic", "wide"])
 @pytest.mark.parametrize("image", [NOISE, ImageOps.expand(NOISE, (0, 64), "white")], ids=range(2))
 def test_each_listed_family_sums_to_one(geometry, image):
-    families = prcwm.Detector(KEY, "demo", "fast", geometry).plan(image).families
+    (plan,) = prcwm.Detector(KEY, "demo", "fast", geometry).plans(image).values()
+    families = plan.families
     listed = [family for family in families if isinstance(family, ListedFamily)]
     # Any other kind of family needs a sum of its own, below.
     assert {type(family) for family in families if family not in listed} <= set(SEARCHED)
@@ -79,7 +80,7 @@ def test_every_test_gets_the_share_that_its_family_gives_it(effort, geometry, mo
     monkeypatch.setattr(Inversion, "test", recording)
     detector, image = prcwm.Detector(KEY, "demo", effort, geometry), IMAGE.crop((2, 0, 512, 509))
     detector.detect(image)
-    plan = detector.plan(image)
+    (plan,) = detector.plans(image).values()
     priors = [
         family.prior(view) / len(plan.families) / len(plan.estimators)
         for family in plan.families
@@ -111,7 +112,7 @@ def test_known_answers(effort, geometry, edit, one_in):
 
 def test_a_searched_view_pays_its_weight_among_all_poses():
     detector, box = prcwm.Detector(KEY, "demo", "fast", "wide"), (131, 22, 490, 381)
-    plan = detector.plan(IMAGE.crop(box))
+    (plan,) = detector.plans(IMAGE.crop(box)).values()
     step = next(s for s in plan.steps(plan.estimators[0]) if max(s.view.pose.size) < 400)
     edge = 0.25 / 282  # each of the four has moved
     assert step.share == pytest.approx(0.25 * edge**4 / len(plan.families), rel=1e-9, abs=0)

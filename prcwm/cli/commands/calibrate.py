@@ -9,8 +9,7 @@ from prcwm.cli.progress import showing_progress
 from prcwm.cli.summary import print_summary, printable
 from prcwm.watermark.settings import SAMPLING, GenerationSettings
 
-_DECODABLE_RHO = 0.45
-_PASSED_ON = (*SAMPLING, "train_steps", "seed")
+_PASSED_ON = (*SAMPLING, "from_pairs", "start_from", "train_steps", "seed")
 
 
 def register(commands: Commands) -> None:
@@ -18,10 +17,19 @@ def register(commands: Commands) -> None:
         "calibrate",
         help="train a reader, so that your own model can be scanned fast",
         description="Generate images from known noise, by default for the first 256 prompts, and "
-        "train a reader on them. No key is involved. Run it again to resume.",
+        "train a reader on them; or train it on your own pairs. "
+        "No key is involved. Run it again to resume.",
     )
     parser.add_argument("prompts", metavar="PROMPTS", help="a file, folder or glob; local or s3://")
     parser.add_argument("output", metavar="OUTPUT", help="a folder or s3:// prefix")
+    parser.add_argument(
+        "--from-pairs",
+        action="store_true",
+        help="PROMPTS is instead a folder of images, each beside its noise as NAME.npy or NAME.npz",
+    )
+    parser.add_argument(
+        "--start-from", metavar="READER", help="go on from this reader, or a model's shipped one"
+    )
     options.add_settings(parser, GenerationSettings, SAMPLING)
     count = options.positive_int
     parser.add_argument("--train-steps", type=count, metavar="N", help="default: 3000")
@@ -32,7 +40,10 @@ def register(commands: Commands) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from prcwm.models.reader.file import read_reader
     from prcwm.pipelines.calibrate import calibrate
+    from prcwm.prc.paper.keygen import PaperParameters
+    from prcwm.prc.robust.keygen import RobustParameters
 
     with showing_progress("images") as progress:
         result = calibrate(
@@ -46,8 +57,12 @@ def run(args: argparse.Namespace) -> int:
     print_summary(result.summary)
     if result.rho is not None:
         print(f"ρ on held-out images: {result.rho:.3f}")
-        if result.rho < _DECODABLE_RHO:
-            print(f"A default key needs about {_DECODABLE_RHO}. Raise --limit or --train-steps.")
+        layout = read_reader(args.output).description.layout
+        n, codes = layout.length(layout.native), (RobustParameters(), PaperParameters())
+        needs = (
+            f"{code.faintest_rho(n):.2f} for a {code.name} key" for code in codes if code.fits(n)
+        )
+        print(f"At {layout.side} px, a message needs about {' and '.join(needs)}.")
         model = result.summary.manifest.settings["model"]
         print(printable(f"Scan with: {shlex.join(['--model', model, '--reader', args.output])}"))
     return 0

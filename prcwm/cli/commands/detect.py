@@ -30,8 +30,8 @@ def run(args: argparse.Namespace) -> int:
     for row in detect_files(args.images, args.keys, settings):
         any_verdict |= row["status"] == "ok"
         any_unmarked |= row["watermarked"] is False
-        line = _as_json(row) if args.json else printable(f"{row['id']}: {verdict_words(row)}")
-        print(line, flush=True)
+        words = verdict_words(row, name_model=isinstance(settings.model, tuple))
+        print(_as_json(row) if args.json else printable(f"{row['id']}: {words}"), flush=True)
     if any_unmarked and (advice := what_else_to_try(settings)):
         print(advice, file=sys.stderr)
     return 0 if any_verdict else 2

@@ -13,7 +13,7 @@ from prcwm.errors import InputError
 from prcwm.watermark.settings import DetectionSettings, GenerationSettings
 
 _JOBS = ("generate", "scan", "calibrate", "evaluate")
-_LOCATIONS = ("prompts", "images", "output", "reader", "weights", "reference")
+_LOCATIONS = ("prompts", "images", "output", "reader", "start_from", "weights", "reference")
 _CREDENTIAL = re.compile("SECRET|PASSWORD|TOKEN$|_KEY$", re.IGNORECASE)
 
 
@@ -104,9 +104,12 @@ def _keys(parsed: argparse.Namespace) -> Iterator[str]:
 
 
 def _locations(parsed: argparse.Namespace) -> Iterator[str]:
-    yield from filter(None, (getattr(parsed, name, None) for name in _LOCATIONS))
-    if (parsed.model or "").startswith((".", "~")):  # anything else may be a hub id
-        yield parsed.model
+    for name in (*_LOCATIONS, "model"):
+        given = getattr(parsed, name, None) or []
+        for location in [given] if isinstance(given, str) else given:
+            is_name = name in ("model", "start_from") and not location.startswith((".", "~"))
+            if not is_name:
+                yield location
 
 
 def _means_the_same_there(location: str) -> bool:

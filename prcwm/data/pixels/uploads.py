@@ -12,7 +12,8 @@ from prcwm.data.pixels.codec import decode_with
 from prcwm.data.pixels.colour import exif_turn, to_rgb
 from prcwm.errors import ImageError
 
-_SHORTEST_SIDE = 300  # of a reduced JPEG. A reader takes 256 pixels for a picture of 512
+USUAL_SIDE = 256  # the pixels that a reader takes for a picture of 512
+_SPARE = 300 / 256  # a reduced JPEG keeps this much more than the reader takes
 _SAMPLED_FRAMES = 4
 _MOST_FRAMES = 2000  # that are counted
 _SOUGHT_PIXELS = 400_000_000  # most formats must decode every frame before the one that is wanted
@@ -51,28 +52,31 @@ class Upload:
         return self.frames[0].size
 
 
-def decode_upload(data: bytes) -> Upload:
-    """ImageError as for `decode_image`. A later frame that is damaged is left out."""
-    return decode_with(partial(_sampled, data=data), data)
+def decode_upload(data: bytes, side: int = USUAL_SIDE) -> Upload:
+    """ImageError as for `decode_image`. A later frame that is damaged is left out.
+
+    A JPEG is reduced for as long as its shorter side keeps a little over `side` pixels.
+    """
+    return decode_with(partial(_sampled, data=data, side=side), data)
 
 
-def as_upload(image: Image.Image) -> Upload:
+def as_upload(image: Image.Image, side: int = USUAL_SIDE) -> Upload:
     """`image` is left as it was. A JPEG that was only opened is decoded as `decode_upload` does."""
     if type(image) is JpegImageFile and image.tile and image.fp and not image.decoderconfig:
         with suppress(ImageError):
             image.fp.seek(0)
-            return decode_upload(image.fp.read())
+            return decode_upload(image.fp.read(), side)
     position = image.tell()
-    upload = _sampled(image, None)
+    upload = _sampled(image, None, side)
     if upload.frame_count > 1:
         with suppress(Exception):  # as in `_count_frames`
             image.seek(position)
     return upload
 
 
-def _sampled(image: Image.Image, data: bytes | None) -> Upload:
+def _sampled(image: Image.Image, data: bytes | None, side: int) -> Upload:
     if data is not None and image.format == "JPEG":
-        shrink = next(f for f in (8, 4, 2, 1) if f == 1 or min(image.size) >= f * _SHORTEST_SIDE)
+        shrink = next(f for f in (8, 4, 2, 1) if f == 1 or min(image.size) >= f * side * _SPARE)
         return Upload((_reduced_jpeg(image, data, shrink),))
     first, position = _frame(image), image.tell()
     if not getattr(image, "is_animated", False):

@@ -2,8 +2,10 @@
 
 import hashlib
 import json
+import logging
+from contextlib import suppress
 from dataclasses import asdict, astuple, dataclass, field, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Annotated, Literal
 
 import pydantic
@@ -18,6 +20,8 @@ NAME_IN_OUTPUT = "_reader.safetensors"
 _MAX_BYTES = 64 * 2**20
 _Dimension = Annotated[int, pydantic.Field(strict=True, gt=0, le=4096)]
 
+_log = logging.getLogger(__name__)
+
 
 @pydantic.dataclasses.dataclass(frozen=True, config=pydantic.ConfigDict(extra="forbid"))
 class Description:
@@ -28,9 +32,10 @@ class Description:
     width: _Dimension
     blocks: _Dimension
     held_out_rho: float
-    # Format 1 has neither of these.
+    # Format 1 has none of these.
     pixels_per_cell: Annotated[int, pydantic.Field(strict=True, ge=2, le=8, multiple_of=2)] = 4
     screen_width: _Dimension | Literal[0] = 0
+    space: str | None = None  # it also fits every other model with this latent space
 
     def __post_init__(self) -> None:
         pydantic.TypeAdapter(list[_Dimension]).validate_python(astuple(self.layout))
@@ -39,13 +44,16 @@ class Description:
         return {"prcwm_reader": json.dumps({"version": FORMAT_VERSION, **asdict(self)})}
 
     def fits(self, model: ModelRef) -> bool:
+        with suppress(ModelError):  # a reader needs no hub
+            if self.space and self.space == model.architecture.space:
+                return True
         if self.identity != model.identity:
             return False
         if self.commit is None:
             return True
         try:
             return self.commit == model.pinned().revision
-        except ModelError:  # a reader needs no hub, so go by the revision that was asked for
+        except ModelError:  # go by the revision that was asked for
             return model.revision is None or self.commit.startswith(model.revision)
 
 
@@ -58,17 +66,24 @@ class ReaderFile:
     data: bytes = field(repr=False)
     shipped: bool = False
 
-    @property
+    @cached_property
     def fingerprint(self) -> str:
         return hashlib.sha256(self.data).hexdigest()
+
+    def layout_for(self, model: ModelRef) -> Layout:
+        """Models that share a latent space can differ in their usual size."""
+        with suppress(ModelError):
+            if self.description.space:
+                return replace(self.description.layout, side=model.architecture.layout.side)
+        return self.description.layout
 
 
 def reader_for(model: ModelRef, reader: "LocationLike | ReaderFile | None") -> ReaderFile | None:
     """The reader that was asked for, or else the shipped one that fits `model`, if any does."""
     if reader is None:
-        return next((file for file in _shipped() if file.description.fits(model)), None)
+        return _shipped_for(model)
     file = reader if isinstance(reader, ReaderFile) else read_reader(reader)
-    if not file.description.fits(model):
+    if not file.shipped and not file.description.fits(model):
         made_for = file.description
         raise ModelError(
             f"the reader {file.name} was made for {made_for.model} "
@@ -78,9 +93,10 @@ def reader_for(model: ModelRef, reader: "LocationLike | ReaderFile | None") -> R
     return file
 
 
-def reader_note(file: ReaderFile | None) -> dict[str, str]:
-    """What a part of an output records of the reader that made it."""
-    return {"reader": file.fingerprint[:16]} if file else {}
+def reader_note(*files: ReaderFile | None) -> dict[str, str]:
+    """What a part of an output records of the readers that made it."""
+    names = "+".join(dict.fromkeys(file.fingerprint[:16] for file in files if file))
+    return {"reader": names} if names else {}
 
 
 def read_reader(source: LocationLike) -> ReaderFile:
@@ -108,6 +124,25 @@ def _describe(data: bytes, name: str) -> Description:
     if (version := fields.pop("version")) > FORMAT_VERSION:
         raise ModelError(f"{name} has reader format {version}. Upgrade prcwm to read it.")
     return Description(**fields)
+
+
+def _shipped_for(model: ModelRef) -> ReaderFile | None:
+    about, by_space = model.architecture, {file.description.space: file for file in _shipped()}
+    if about.space in by_space:
+        return by_space[about.space]
+    if replace(about.layout, side=about.family.layout.side) != about.family.layout:
+        return None
+    _warn_of_own_vae(model.name, about.family.title)
+    return by_space[about.family.name]
+
+
+@cache
+def _warn_of_own_vae(model: str, family: str) -> None:
+    _log.warning(
+        "%s does not have the usual VAE of %s, so that family's reader may see nothing in its "
+        "images. `prcwm calibrate` makes a reader for it.",
+        *(model, family),
+    )
 
 
 @cache

@@ -28,11 +28,17 @@ class ReaderNetwork(nn.Module):
         super().__init__()
         self.width, self.pixels_per_cell, self.screen_width = width, pixels_per_cell, screen_width
         inputs = feature_count(pixels_per_cell)
-        self.stem = nn.Conv2d(inputs, width, 3, padding=1)
+        side = 3 if pixels_per_cell <= 4 else 1  # whole cells are too many inputs for more
+        self.stem = nn.Conv2d(inputs, width, side, padding=side // 2)
         self.blocks = nn.Sequential(*(_Block(width, _DROPOUT) for _ in range(blocks)))
         self.head = _head(width, 2 * channels)
         self.screen = ScreenNetwork(inputs, screen_width, channels) if screen_width else None
         self.channels_last()
+
+    @classmethod
+    def for_channels(cls, channels: int) -> Self:
+        """A latent with more channels holds finer detail, which is read at full size."""
+        return cls(channels) if channels <= 4 else cls(channels, 64, 4, 8, 32)
 
     def channels_last(self) -> Self:
         """The layout in which convolutions run fastest."""

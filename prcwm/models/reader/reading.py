@@ -24,7 +24,7 @@ class Reader:
 
     def __init__(self, file: ReaderFile, device: torch.device) -> None:
         about = file.description
-        self.layout, self.device = about.layout, device
+        self.layout, self.device, self.fingerprint = about.layout, device, file.fingerprint
         self.pixels_per_cell, self.has_screen = about.pixels_per_cell, about.screen_width > 0
         shape = about.width, about.blocks, about.pixels_per_cell, about.screen_width
         with torch.device("meta"):  # no memory is spent on what the description merely claims

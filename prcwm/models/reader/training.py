@@ -1,6 +1,7 @@
 """Fit a reader to images whose initial latents are known."""
 
 import logging
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,14 +21,16 @@ from prcwm.models.optimizer import Soap, warm_hold_decay
 from prcwm.models.pixels import resized
 from prcwm.models.reader.edits import worn
 from prcwm.models.reader.features import features_of, mirrored
-from prcwm.models.reader.file import Description
+from prcwm.models.reader.file import Description, ReaderFile
 from prcwm.models.reader.network import ReaderNetwork
+from prcwm.models.reader.reading import Reader
 from prcwm.models.registry import ModelRef
 from prcwm.models.shapes import Layout
 
-_BATCH = 8
+_BATCH, _RATE = 8, 4e-3
 _CROP_CELLS = 24
 _LOG_EVERY = 250
+_HOLD_OUT_EVERY, _PLENTY = 8, 128  # pairs
 
 _log = logging.getLogger(__name__)
 
@@ -44,8 +47,42 @@ class Pair:
         return Layout(channels, self.image.width // columns, self.image.width)
 
 
-def train_reader(pairs: Sequence[Pair], steps: int, seed: int = 0) -> ReaderNetwork:
-    """Maximise the likelihood of the latents, on worn crops.
+def fit_reader(
+    pairs: Sequence[Pair], steps: int, start: ReaderNetwork | None = None
+) -> tuple[ReaderNetwork, float]:
+    """A trained reader, and its mean ρ on pairs that were held out.
+
+    A small set cannot spare those, so they join a short last round, after they were measured.
+    """
+    training, held_out = _split(pairs)
+    _log.info("training a reader on %d images, with %d held out", len(training), len(held_out))
+    network = train_reader(training, steps, start=start)
+    rho, scale = float(np.mean(correlations(network, held_out))), _confidence(network, held_out)
+    if len(pairs) < _PLENTY:
+        _log.info("a last round, on all the images")
+        train_reader(pairs, math.ceil(steps / 3), 1, network, _RATE / 2)
+    _scale_means(network, scale)
+    return network, rho
+
+
+def starting_network(file: ReaderFile, space: str) -> ReaderNetwork:
+    """Another latent space has other channels, so the last layers then start afresh."""
+    network = Reader(file, torch.device("cpu")).network
+    assert network.screen
+    for head in (network.head, network.screen.head) if file.description.space != space else ():
+        for values in head.parameters():
+            values.zero_()
+    return network
+
+
+def train_reader(
+    pairs: Sequence[Pair],
+    steps: int,
+    seed: int = 0,
+    start: ReaderNetwork | None = None,
+    rate: float = _RATE,
+) -> ReaderNetwork:
+    """Maximise the likelihood of the latents, on worn crops. `start` is trained on in place.
 
     A source of k pairs is drawn in proportion to √k, so that no large one sets the style.
     """
@@ -54,8 +91,9 @@ def train_reader(pairs: Sequence[Pair], steps: int, seed: int = 0) -> ReaderNetw
     chances = np.array([counts[pair.source] ** -0.5 for pair in pairs])
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
-        network = ReaderNetwork(pairs[0].layout.channels).to(device)
-        optimizer = Soap(_parameter_groups(network), lr=4e-3, weight_decay=0.25)
+        network = start or ReaderNetwork.for_channels(pairs[0].layout.channels)
+        network.to(device).train().requires_grad_()
+        optimizer = Soap(_parameter_groups(network), lr=rate, weight_decay=0.25)
         schedule = warm_hold_decay(optimizer, steps)
         for step in range(1, steps + 1):
             drawn = rng.choice(len(pairs), _BATCH, p=chances / chances.sum())
@@ -72,18 +110,25 @@ def train_reader(pairs: Sequence[Pair], steps: int, seed: int = 0) -> ReaderNetw
     return network.eval()
 
 
-@torch.no_grad()
 def fit_confidence(network: ReaderNetwork, held_out: Sequence[Pair]) -> None:
     """Scale the means so that the signs' odds are right. Dropout and wear leave them too modest."""
+    _scale_means(network, _confidence(network, held_out))
+
+
+@torch.no_grad()
+def _confidence(network: ReaderNetwork, held_out: Sequence[Pair]) -> float:
     device, odds = next(network.parameters()).device, []
     for pair in held_out:
         features = _features_for(pair.image, pair.latent, network.pixels_per_cell)
         mean, deviation = network(features.to(device))
         odds.append((mean / deviation).cpu().ravel() * torch.tensor(np.sign(pair.latent)).ravel())
     right = torch.cat(odds)
-    scale = max(
-        np.geomspace(0.5, 2, 41), key=lambda s: float(torch.special.log_ndtr(s * right).sum())
-    )
+    scales = np.geomspace(0.5, 2, 41).tolist()
+    return float(max(scales, key=lambda s: float(torch.special.log_ndtr(s * right).sum())))
+
+
+@torch.no_grad()
+def _scale_means(network: ReaderNetwork, scale: float) -> None:
     for values in network.head.parameters():
         values[: len(values) // 2] *= scale
 
@@ -92,7 +137,8 @@ def save_reader(
     location: Location, network: ReaderNetwork, model: ModelRef, layout: Layout, rho: float
 ) -> None:
     shape = network.width, len(network.blocks), rho, network.pixels_per_cell, network.screen_width
-    description = Description(model.name, model.identity, model.revision, layout, *shape)
+    made_for = model.name, model.identity, model.revision
+    description = Description(*made_for, layout, *shape, model.architecture.space)
     weights = {name: value.cpu().contiguous() for name, value in network.state_dict().items()}
     location.write_bytes(safetensors.torch.save(weights, description.as_metadata()))
 
@@ -107,6 +153,19 @@ def correlations(network: ReaderNetwork, pairs: Sequence[Pair]) -> list[float]:
         float(np.corrcoef(mean.cpu().numpy().ravel(), pair.latent.ravel())[0, 1])
         for mean, pair in zip(means, pairs, strict=True)
     ]
+
+
+def _split(pairs: Sequence[Pair]) -> tuple[list[Pair], list[Pair]]:
+    """About an eighth is held out: whole sources, the smallest first, if there are several."""
+    counts = Counter(pair.source for pair in pairs)
+    if len(counts) < 3:
+        rest = [pair for index, pair in enumerate(pairs) if index % _HOLD_OUT_EVERY]
+        return rest, list(pairs[::_HOLD_OUT_EVERY])
+    held: list[str] = []
+    for source in sorted(counts, key=lambda source: (counts[source], source))[:-1]:
+        if sum(counts[each] for each in held) < len(pairs) / _HOLD_OUT_EVERY:
+            held.append(source)
+    return [p for p in pairs if p.source not in held], [p for p in pairs if p.source in held]
 
 
 def _parameter_groups(network: ReaderNetwork) -> list[dict[str, Any]]:

@@ -22,7 +22,8 @@ def read_view(reader: Reader, view: View, rough: bool = False) -> Floats:
     rough = rough and reader.has_screen
     if rough and is_mirrored:  # the screen answers for both from the unmirrored pixels
         matrix = matrix @ np.array([[-1, 0, size[0]], [0, 1, 0], [0, 0, 1]])
-    key = rough, size, (matrix.round(6) + 0.0).tobytes()  # adding zero makes −0 the same as 0
+    # Adding zero makes −0 the same as 0.
+    key = reader.fingerprint, rough, size, (matrix.round(6) + 0.0).tobytes()
     if key not in raster.readings:
         features = reader.features(raster.warp(matrix, size, sharp=not rough))
         raster.readings[key] = (reader.rough_signs if rough else reader.soft_signs)(features)

@@ -8,7 +8,7 @@ from prcwm.errors import ModelError
 from prcwm.models.reader.file import NAME_IN_OUTPUT, read_reader, reader_for
 from prcwm.models.reader.reading import Reader
 from prcwm.models.registry import SD21, SHIPPED, resolve_model
-from tests.support.models import another_model, copy_of_demo
+from tests.support.models import another_model, edit_json
 
 DEMO_READER = SHIPPED / "readers" / "demo.safetensors"
 
@@ -28,9 +28,29 @@ def test_the_sd21_reader_serves_each_name_of_its_model(name):
     assert reader_for(resolve_model(name), None).description.model == "sd2.1"
 
 
-def test_a_shipped_reader_goes_by_the_models_content(tmp_path):
-    assert reader_for(resolve_model(copy_of_demo(tmp_path / "a")), None).description.model == "demo"
-    assert reader_for(resolve_model(another_model(tmp_path / "b")), None) is None
+@pytest.mark.parametrize("name", ["sdxl", "sd3", "flux", "qwen-image"])
+def test_each_family_has_a_reader_that_needs_no_hub(name):
+    model = resolve_model(name)
+    about = reader_for(model, None).description
+    assert (about.space, about.layout) == (name, model.architecture.layout)
+
+
+def test_a_reader_goes_by_the_latent_space(tmp_path, caplog):
+    tuned = another_model(tmp_path / "tuned")
+    edit_json(tuned / "unet/config.json", sample_size=96)
+    file = reader_for(resolve_model(tuned), None)
+    assert (file.description.model, file.layout_for(resolve_model(tuned)).side) == ("demo", 768)
+    assert reader_for(resolve_model(tuned), DEMO_READER).data == file.data
+
+    real = {"block_out_channels": [128, 256, 512, 512], "scaling_factor": 0.18215}
+    edit_json(tuned / "vae/config.json", **real)
+    assert reader_for(resolve_model(tuned), None).description.model == "sd2.1"
+    assert not caplog.text
+    edit_json(tuned / "vae/config.json", scaling_factor=0.5)
+    assert reader_for(resolve_model(tuned), None).description.model == "sd2.1"
+    assert "does not have the usual VAE of Stable Diffusion" in caplog.text
+    edit_json(tuned / "vae/config.json", latent_channels=8)
+    assert reader_for(resolve_model(tuned), None) is None
 
 
 def test_a_reader_for_another_model_is_refused():

@@ -1,0 +1,193 @@
+"""SD3, FLUX.1 and Qwen-Image: a transformer that predicts the velocity of a rectified flow.
+
+At time τ, from 0 to 1, a noisy latent is (1 − τ)·x₀ + τ·ε, and its velocity is ε − x₀.
+"""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar
+
+import diffusers
+import numpy as np
+import torch
+import torch.nn.functional as F
+from diffusers import FlowMatchEulerDiscreteScheduler
+from torch import Tensor
+
+from prcwm.models import inversion
+from prcwm.models.families.pipeline import PipelineModel
+
+_CLIP, _T5 = "transformers.CLIPTokenizer", "transformers.T5Tokenizer"
+
+
+class FlowModel(PipelineModel):
+    @classmethod
+    def _assemble(cls, folder: Path, sampler: str, parts: dict[str, Any]) -> Any:
+        kind = AncestralFlowScheduler if sampler == "euler-a" else FlowMatchEulerDiscreteScheduler
+        saved = kind.load_config(folder / "scheduler", local_files_only=True)
+        scheduler = kind.from_config(saved, stochastic_sampling=False)
+        pipeline = getattr(diffusers, cls.own_family().pipeline)
+        return pipeline(**dict.fromkeys(cls.classes) | parts, scheduler=scheduler)
+
+    @property
+    def signal(self) -> Tensor:
+        """A flow has no timesteps of its own, so it takes Stable Diffusion's levels of noise."""
+        return (1 - torch.linspace(0.00085**0.5, 0.012**0.5, 1000) ** 2).cumprod(0)
+
+    def predict_noise(self, x: Tensor, t: int) -> Tensor:
+        time = self.sigmas[t] / (1 + self.sigmas[t])
+        noisy = (1 - time) * x
+        return noisy + (1 - time) * self.velocity(noisy, time)
+
+    @torch.no_grad()
+    def velocity(self, noisy: Tensor, time: float) -> Tensor:
+        """Under the empty prompt. A scan meets odd sides too, which are padded."""
+        (height, width), patch = noisy.shape[-2:], self.family.patch
+        even = F.pad(noisy, (0, -width % patch, 0, -height % patch), "replicate")
+        packed = self.pack(even).to(self.denoiser.dtype)
+        times = torch.full((len(noisy),), time, device=noisy.device)
+        output = self.denoiser(packed, **self._unprompted(even, times), return_dict=False)[0]
+        return self.unpack(output.float(), even.shape)[..., :height, :width]
+
+    @abstractmethod
+    def _unprompted(self, latents: Tensor, times: Tensor) -> dict[str, Any]:
+        """The transformer's other arguments."""
+
+    def invert_fully(self, pixels: Tensor) -> Tensor:
+        clean = self.invert_decoder(pixels)
+        return inversion.invert_flow(self.velocity, clean, self.sampler_times(clean.shape))
+
+    def sampler_times(self, shape: Sequence[int]) -> list[float]:
+        """From 0 to 1: where the pipeline steps, at its usual number of steps."""
+        scheduler, steps = copy.deepcopy(self.pipeline.scheduler), self.family.steps
+        config, tokens = scheduler.config, shape[-1] * shape[-2] / self.family.patch**2
+        reach = (tokens - config.base_image_seq_len) / (
+            config.max_image_seq_len - config.base_image_seq_len
+        )
+        mu = config.base_shift + reach * (config.max_shift - config.base_shift)
+        scheduler.set_timesteps(steps, sigmas=self._unshifted_times(steps), mu=mu)
+        return list(scheduler.sigmas.flip(0).tolist())
+
+    def _unshifted_times(self, steps: int) -> Any:
+        return np.linspace(1, 1 / steps, steps)
+
+
+class StableDiffusion3(FlowModel):
+    classes: ClassVar = {
+        "tokenizer": _CLIP,
+        "tokenizer_2": _CLIP,
+        "tokenizer_3": _T5,
+        "text_encoder": "transformers.CLIPTextModelWithProjection",
+        "text_encoder_2": "transformers.CLIPTextModelWithProjection",
+        "text_encoder_3": "transformers.T5EncoderModel",
+        "transformer": "diffusers.SD3Transformer2DModel",
+        "vae": "diffusers.AutoencoderKL",
+    }
+
+    def _unprompted(self, latents: Tensor, times: Tensor) -> dict[str, Any]:
+        tokens, _, pooled, _ = self._empty_prompt
+        return {
+            "timestep": times * self.pipeline.scheduler.config.num_train_timesteps,
+            "encoder_hidden_states": tokens.expand(len(latents), -1, -1),
+            "pooled_projections": pooled.expand(len(latents), -1),
+        }
+
+    @cached_property
+    def _empty_prompt(self) -> tuple[Tensor, ...]:
+        return self.pipeline.encode_prompt("", None, None, do_classifier_free_guidance=False)
+
+    def _unshifted_times(self, steps: int) -> Any:
+        return None  # the scheduler's own
+
+    def _longest_reader(self) -> tuple[Any, int]:
+        t5 = self.pipeline.tokenizer_3
+        return super()._longest_reader() if t5 is None else (t5, 256)
+
+
+class Flux(FlowModel):
+    packing = 2
+    classes: ClassVar = {
+        "tokenizer": _CLIP,
+        "tokenizer_2": _T5,
+        "text_encoder": "transformers.CLIPTextModel",
+        "text_encoder_2": "transformers.T5EncoderModel",
+        "transformer": "diffusers.FluxTransformer2DModel",
+        "vae": "diffusers.AutoencoderKL",
+    }
+
+    def _unprompted(self, latents: Tensor, times: Tensor) -> dict[str, Any]:
+        tokens, pooled, token_places = self._empty_prompt
+        squares = (torch.arange(side // self.packing) for side in latents.shape[-2:])
+        return {
+            "timestep": times,
+            "guidance": torch.ones_like(times) if self.denoiser.config.guidance_embeds else None,
+            "encoder_hidden_states": tokens.expand(len(latents), -1, -1),
+            "pooled_projections": pooled.expand(len(latents), -1),
+            "txt_ids": token_places,
+            "img_ids": torch.cartesian_prod(torch.arange(1), *squares).to(token_places),
+        }
+
+    @cached_property
+    def _empty_prompt(self) -> tuple[Tensor, ...]:
+        return self.pipeline.encode_prompt("")
+
+    def _longest_reader(self) -> tuple[Any, int]:
+        return self.pipeline.tokenizer_2, 512
+
+
+class QwenImage(FlowModel):
+    packing = 2
+    classes: ClassVar = {
+        "tokenizer": "transformers.Qwen2Tokenizer",
+        "text_encoder": "transformers.Qwen2_5_VLForConditionalGeneration",
+        "transformer": "diffusers.QwenImageTransformer2DModel",
+        "vae": "diffusers.AutoencoderKLQwenImage",
+    }
+
+    def _guiding(self, guidance: float, negative: list[str] | None, count: int) -> dict[str, Any]:
+        """Without a negative prompt, this pipeline would not guide at all."""
+        distilled = guidance if self.denoiser.config.guidance_embeds else None
+        negative = negative or [" "] * count
+        return {
+            "true_cfg_scale": guidance,
+            "guidance_scale": distilled,
+            "negative_prompt": negative,
+        }
+
+    def _unprompted(self, latents: Tensor, times: Tensor) -> dict[str, Any]:
+        height, width = (side // self.packing for side in latents.shape[-2:])
+        return {
+            "timestep": times.to(self.denoiser.dtype),
+            "guidance": torch.ones_like(times) if self.denoiser.config.guidance_embeds else None,
+            "encoder_hidden_states": self._empty_prompt.expand(len(latents), -1, -1),
+            "img_shapes": [[(1, height, width)]] * len(latents),
+        }
+
+    @cached_property
+    def _empty_prompt(self) -> Tensor:
+        return self.pipeline.encode_prompt("")[0]
+
+    def _longest_reader(self) -> tuple[Any, int]:
+        return self.pipeline.tokenizer, 512
+
+    def _through_encoder(self, signed: Tensor) -> Tensor:
+        return super()._through_encoder(signed[:, :, None])[:, :, 0]
+
+    def _through_decoder(self, vae: Any, latents: Tensor) -> Tensor:
+        """One frame of a video. `vae.decode` would clip it, and cache for frames to come."""
+        return vae.decoder(vae.post_quant_conv(latents[:, :, None]))[:, :, 0]
+
+
+class AncestralFlowScheduler(FlowMatchEulerDiscreteScheduler):
+    """Euler ancestral, which diffusers lacks for these pipelines."""
+
+    def step(self, model_output: Tensor, timestep: Tensor, sample: Tensor, **_: Any) -> Any:
+        stepped = super().step(model_output.float(), timestep, sample, return_dict=False)[0]
+        before, time = self.sigmas[self.step_index - 1 : self.step_index + 1].tolist()
+        noise = stepped + (1 - time) * model_output
+        kept = time * (1 - before) / ((1 - time) * before)  # the ratio of the two noise levels
+        renewed = kept * noise + (1 - kept**2) ** 0.5 * torch.randn_like(noise)
+        return ((stepped + time * (renewed - noise)).to(model_output.dtype),)

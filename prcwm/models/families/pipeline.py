@@ -1,0 +1,218 @@
+"""What the families share: a diffusers pipeline, its loading, and its VAE."""
+
+import copy
+import json
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cached_property, partial
+from importlib import import_module
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from prcwm.models.devices import Placement, precision_for
+from prcwm.models.diffusion import DiffusionModel, quiet_libraries
+from prcwm.models.families import FAMILIES, Family
+from prcwm.models.folders import files_in, variant_of
+from prcwm.models.shapes import Layout
+from prcwm.models.spreading import draw_weights, drawing, spread
+
+_VOCABULARIES = ("tokenizer.json", "vocab.json", "spiece.model")
+_MOST_CELLS_WITHOUT_CHECKPOINTS = 64 * 64
+
+
+class PipelineModel(DiffusionModel):
+    """`classes` names each component's class, so that a model's files cannot choose code to run."""
+
+    classes: ClassVar[Mapping[str, str]]
+    packing: ClassVar[int] = 1  # the side of the squares of cells that the pipeline joins
+
+    def __init__(self, pipeline: Any) -> None:
+        self.pipeline, self.vae = pipeline, pipeline.vae
+        self.family = self.own_family()
+        self.denoiser = getattr(pipeline, self.family.denoiser)
+        self.device = self.denoiser.device
+        config, cell = self.denoiser.config, pipeline.vae_scale_factor
+        cells = config.get("sample_size") or pipeline.default_sample_size
+        side = cell * (cells if isinstance(cells, int) else cells[0])
+        self.layout = Layout(config.in_channels // self.packing**2, cell, side)
+
+    @classmethod
+    def own_family(cls) -> Family:
+        return next(family for family in FAMILIES if family.plugin.endswith(f".{cls.__name__}"))
+
+    @classmethod
+    def load(
+        cls, family: Family, folder: Path, placement: Placement, sampler: str, prefer_half: bool
+    ) -> Self:
+        dtype, device = precision_for(placement.device, family), placement.device
+        parts = {name: _tokenizer(cls.classes[name], folder / name) for name in family.tokenizers}
+        for name in family.weights:
+            own = cls._vae_precision(dtype) if name == "vae" else dtype
+            parts[name] = _network(cls.classes[name], family, folder, name, own, prefer_half)
+        if placement.quantize:
+            parts[family.denoiser].enable_layerwise_casting(torch.float8_e4m3fn, dtype)
+        pipeline = cls._assemble(folder, sampler, parts)
+        pipeline.set_progress_bar_config(disable=True)
+        model = cls(pipeline)
+        model.device = device
+        if placement.offload:
+            model.vae = copy.deepcopy(pipeline.vae).to(device)  # small, and needed with gradients
+        if placement.offload == "model":
+            pipeline.enable_model_cpu_offload(device=device)
+        elif placement.offload == "layers":
+            pipeline.enable_group_offload(device, offload_type="leaf_level")
+        else:
+            pipeline.to(device)
+        return model
+
+    @classmethod
+    @abstractmethod
+    def _assemble(cls, folder: Path, sampler: str, parts: dict[str, Any]) -> Any:
+        """The pipeline, from its networks and tokenizers."""
+
+    @classmethod
+    def _vae_precision(cls, dtype: torch.dtype) -> torch.dtype:
+        return dtype
+
+    def pack(self, latents: Tensor) -> Tensor:
+        """As the pipeline takes and steps them."""
+        if self.packing == 1:
+            return latents
+        return torch.pixel_unshuffle(latents, self.packing).flatten(2).transpose(1, 2)
+
+    def unpack(self, packed: Tensor, shape: Sequence[int]) -> Tensor:
+        """To latents of `shape`."""
+        if self.packing == 1:
+            return packed
+        squares = packed.transpose(1, 2).unflatten(2, (shape[-2] // self.packing, -1))
+        return torch.pixel_shuffle(squares, self.packing)
+
+    @contextmanager
+    def starting_from(self, latents: Tensor, steps: int, **schedule: Any) -> Iterator[Tensor]:
+        """The pipeline's `latents=`, for one call within this block.
+
+        If its scheduler adds noise of its own, `latents` are spread over all the draws.
+        `schedule` has that call's `eta`, `sigmas` or `timesteps`.
+        """
+        scheduler = self.pipeline.scheduler
+        weights = draw_weights(scheduler, steps, self.family.is_flow, **schedule)
+        draws = map(self.pack, spread(latents, weights))
+        first = next(draws).to(self.denoiser.dtype).contiguous()
+        with drawing(scheduler, draws):
+            yield first
+
+    def denoise(
+        self,
+        prompts: Sequence[str],
+        latents: Tensor,
+        steps: int,
+        guidance: float,
+        negative_prompt: str | None,
+    ) -> Tensor:
+        height, width = (cells * self.layout.cell for cells in latents.shape[-2:])
+        negative = None if negative_prompt is None else [negative_prompt] * len(prompts)
+        with self.starting_from(latents, steps) as start:
+            clean = self.pipeline(
+                list(prompts),
+                latents=start,
+                height=height,
+                width=width,
+                num_inference_steps=steps,
+                output_type="latent",
+                **self._guiding(guidance, negative, len(prompts)),
+            ).images
+        return self.unpack(clean.float(), latents.shape)
+
+    def _guiding(self, guidance: float, negative: list[str] | None, count: int) -> dict[str, Any]:
+        return {"guidance_scale": guidance, "negative_prompt": negative}
+
+    def truncated(self, prompts: Sequence[str]) -> list[bool]:
+        tokenizer, longest = self._longest_reader()
+        with quiet_libraries():
+            return [len(ids) > longest for ids in tokenizer(list(prompts)).input_ids]
+
+    def _longest_reader(self) -> tuple[Any, int]:
+        """The tokenizer of the text encoder that reads the most, and how many tokens that is."""
+        return self.pipeline.tokenizer, self.pipeline.tokenizer.model_max_length
+
+    def encoder(self, pixels: Tensor) -> Tensor:
+        signed = (pixels / 127.5 - 1).to(self.vae.device, self.vae.dtype)
+        shift, scale = self._normalisation
+        return (self._through_encoder(signed).float() - shift) * scale
+
+    def decoder(self, latents: Tensor, for_inversion: bool = False) -> Tensor:
+        vae, (shift, scale) = self.vae, self._normalisation
+        if for_inversion:
+            is_large = latents[0, 0].numel() > _MOST_CELLS_WITHOUT_CHECKPOINTS
+            vae = self._checkpointed_vae if is_large else self._full_precision_vae
+        return self._through_decoder(vae, (latents / scale + shift).to(vae.dtype)).float()
+
+    def _through_encoder(self, signed: Tensor) -> Tensor:
+        return self.vae.encode(signed).latent_dist.mean
+
+    def _through_decoder(self, vae: Any, latents: Tensor) -> Tensor:
+        return vae.decode(latents).sample
+
+    @cached_property
+    def _normalisation(self) -> tuple[Tensor | float, Tensor | float]:
+        """A latent is (the VAE's own − shift) · scale."""
+        config = self.vae.config
+        scale = config.get("scaling_factor", 1.0)
+        if config.get("latents_mean") is None or config.get("latents_std") is None:
+            return config.get("shift_factor") or 0.0, scale
+        mean, deviation = (
+            torch.tensor(config[name], device=self.vae.device).view(1, -1, 1, 1)
+            for name in ("latents_mean", "latents_std")
+        )
+        return mean, scale / deviation
+
+    @cached_property
+    def _full_precision_vae(self) -> Any:
+        """Gradients of a sum over all pixels overflow in half precision."""
+        return self.vae if self.vae.dtype == torch.float32 else copy.deepcopy(self.vae).float()
+
+    @cached_property
+    def _checkpointed_vae(self) -> Any:
+        """Its residual blocks keep only their inputs, and run again in the backward pass."""
+        vae = copy.deepcopy(self.vae).float()
+        for block in vae.decoder.modules():
+            if hasattr(block, "conv2"):
+                block.forward = partial(checkpoint, block.forward, use_reentrant=False)
+        return vae
+
+
+def _class_named(path: str) -> Any:
+    library, _, name = path.partition(".")
+    return getattr(import_module(library), name)
+
+
+def _network(
+    kind: str, family: Family, folder: Path, name: str, dtype: torch.dtype, prefer_half: bool
+) -> Any:
+    loaded, report = _class_named(kind).from_pretrained(
+        folder / name,
+        variant=variant_of(family, name, files_in(folder), prefer_half),
+        torch_dtype=dtype,
+        use_safetensors=True,
+        local_files_only=True,
+        output_loading_info=True,
+    )
+    if missing := sorted(report["missing_keys"]):  # they would be filled with noise
+        raise ValueError(f"{name} lacks {len(missing)} weights, such as {missing[0]}")
+    return loaded.requires_grad_(False)
+
+
+def _tokenizer(kind: str, folder: Path) -> Any:
+    if not any((folder / name).exists() for name in _VOCABULARIES):
+        raise ValueError(f"{folder.name} has no vocabulary")  # every prompt would read alike
+    settings = folder / "tokenizer_config.json"
+    if settings.exists() and "tokenizer_class" in json.loads(settings.read_bytes()):
+        kind = "transformers.AutoTokenizer"  # it picks among the library's own classes
+    return _class_named(kind).from_pretrained(
+        folder, local_files_only=True, trust_remote_code=False
+    )

@@ -1,0 +1,146 @@
+"""Keep the mark under a sampler that adds noise as it goes.
+
+Such a sampler forgets its initial noise, but an image still shows a weighted sum of all its draws.
+So the draws ε₀ … ε_K are independent Gaussians conditioned on Σ wₖ·εₖ = z, for a unit vector w and
+the marked latent z. Together they are then as Gaussian as z is, and detection needs no change.
+"""
+
+import copy
+import hashlib
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import wraps
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from prcwm.errors import InputError
+
+_IMPULSE = 0.01  # so small that no scheduler clips it
+_NEGLIGIBLE = 1e-6
+_USUAL_MU = 1.15  # a flow's shift at 1024 px. The weights hardly depend on it
+
+
+def draw_weights(
+    scheduler: Any, steps: int, is_flow: bool, eta: float = 0.0, **schedule: Any
+) -> NDArray[np.float64]:
+    """w: how much of each draw, the initial one first, is left in the final latent.
+
+    A copy of the diffusers `scheduler` is run on impulses, with the ideal denoiser for data of
+    unit variance. `schedule` has the call's own `sigmas` or `timesteps`.
+
+    Raises:
+        InputError: The scheduler draws its noise in a way that cannot be replaced.
+    """
+    name = type(scheduler).__name__
+    refusal = InputError(
+        f"{name} draws noise that prcwm cannot mark, so the watermark would be lost. Use another "
+        "scheduler, such as DPMSolverMultistepScheduler with algorithm_type='sde-dpmsolver++'."
+    )
+    if hasattr(scheduler, "noise_sampler"):  # a Brownian tree, with generators of its own
+        raise refusal
+    with torch.random.fork_rng(devices=[]):
+        first, second = (_responses(scheduler, steps, is_flow, eta, schedule) for _ in range(2))
+    if not np.array_equal(first, second) or not np.isfinite(first).all():
+        raise refusal
+    if not first[1:].any():
+        return np.ones(1)
+    weights = first / np.linalg.norm(first)
+    return weights[: np.flatnonzero(np.abs(weights) > _NEGLIGIBLE)[-1] + 1]
+
+
+def spread(latents: Tensor, weights: NDArray[np.float64]) -> Iterator[Tensor]:
+    """Draws like `latents`, (N, C, h, w), whose sum under `weights` they are; then plain ones.
+
+    Each image's draws follow from its latent alone, so a retry repeats them.
+    """
+    rest = latents.detach().cpu().double().numpy()
+    digests = (hashlib.sha256(latent.tobytes()).digest() for latent in rest)
+    generators = [np.random.default_rng(list(digest)) for digest in digests]
+
+    def fresh() -> NDArray[np.float64]:
+        return np.stack([rng.standard_normal(latents.shape[1:]) for rng in generators])
+
+    # What the draws from k on must still sum to has the variance remaining[k].
+    remaining = np.cumsum(weights[::-1] ** 2)[::-1]
+    for weight, variance, after in zip(weights, remaining, [*remaining[1:], 0], strict=True):
+        draw = weight / variance * rest
+        if after:
+            draw += (after / variance) ** 0.5 * fresh()
+        rest = rest - weight * draw
+        yield torch.from_numpy(draw).to(latents)
+    while True:
+        yield torch.from_numpy(fresh()).to(latents)
+
+
+@contextmanager
+def drawing(scheduler: Any, draws: Iterator[Tensor]) -> Iterator[None]:
+    """Within this block, the Gaussian noise that `scheduler.step` asks torch for is `draws`."""
+    step, replaced = scheduler.step, _ReplacedNoise(draws)
+    own = vars(scheduler).get("step")
+
+    @wraps(step)  # pipelines read its signature
+    def marked_step(*arguments: Any, **keywords: Any) -> Any:
+        with replaced:
+            return step(*arguments, **keywords)
+
+    scheduler.step = marked_step
+    try:
+        yield
+    finally:
+        del scheduler.step
+        if own:
+            scheduler.step = own
+
+
+class _ReplacedNoise(TorchFunctionMode):
+    """Image by image, since a scheduler with a list of generators asks for each apart."""
+
+    def __init__(self, draws: Iterator[Tensor]) -> None:
+        super().__init__()
+        self._images = (image for draw in draws for image in draw)
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        result = func(*args, **kwargs or {})
+        if func in (torch.randn, torch.randn_like):
+            result.copy_(torch.stack([next(self._images) for _ in result]))
+        return result
+
+
+def _responses(
+    scheduler: Any, steps: int, is_flow: bool, eta: float, schedule: dict[str, Any]
+) -> NDArray[np.float64]:
+    scheduler = copy.deepcopy(scheduler)
+    vars(scheduler).pop("step", None)  # a user's wrapper would step the original
+    shift = {"mu": _USUAL_MU} if scheduler.config.get("use_dynamic_shifting") else {}
+    scheduler.set_timesteps(None if schedule else steps, **schedule, **shift)
+    count = 2 * len(scheduler.timesteps) + 1  # no scheduler draws more than twice a step
+    impulses = iter(_IMPULSE * torch.eye(count).view(count, 1, 1, 1, count))
+    x = next(impulses) * getattr(scheduler, "init_noise_sigma", 1.0)
+    options = {"eta": eta} if "eta" in inspect.signature(scheduler.step).parameters else {}
+    with drawing(scheduler, impulses):
+        for t in scheduler.timesteps:
+            scaled = x if is_flow else scheduler.scale_model_input(x, t)
+            output = _ideal_gain(scheduler, float(t), is_flow) * scaled
+            x = scheduler.step(output, t, x, **options, return_dict=False)[0]
+    return np.asarray(x.double().ravel())
+
+
+def _ideal_gain(scheduler: Any, t: float, is_flow: bool) -> float:
+    """The ideal prediction for white data of unit variance is this times the network's input."""
+    if is_flow:
+        time = t / scheduler.config.num_train_timesteps
+        return (2 * time - 1) / (time**2 + (1 - time) ** 2)
+    if not hasattr(scheduler, "alphas_cumprod"):  # EDM's scaling has the prediction built in
+        return 0.0
+    levels = scheduler.alphas_cumprod.cpu().numpy()
+    signal = float(np.interp(t, np.arange(len(levels)), levels))
+    kind = scheduler.config.get("prediction_type", "epsilon")
+    return float({"epsilon": 1 - signal, "sample": signal}.get(kind, 0.0) ** 0.5)

@@ -1,0 +1,51 @@
+"""One of the models that may have made an image, with its ways of estimating the noise."""
+
+from collections.abc import Sequence
+
+import torch
+
+from prcwm.errors import ModelError
+from prcwm.models.diffusion import DiffusionModel, load_model
+from prcwm.models.reader.reading import Reader
+from prcwm.prc.key import Key
+from prcwm.watermark.estimators import Estimator, Reading, inversions_of
+from prcwm.watermark.geometry.families import Context
+from prcwm.watermark.settings import DetectionSettings, with_way_out
+
+
+class SuspectedModel:
+    """`settings` name this model alone. Its weights load when an image first needs them."""
+
+    def __init__(
+        self,
+        settings: DetectionSettings,
+        keys: Sequence[Key],
+        device: torch.device,
+        loaded: DiffusionModel | None = None,
+    ) -> None:
+        self._settings, self._device, self._loaded = settings, device, loaded
+        model, file = settings.model_ref, settings.reader_file()
+        self.name, self.reader_file = model.name, file
+        reader = Reader(file, device) if file else None
+        layout = file.layout_for(model) if file else model.architecture.layout
+        self.context = Context(layout, keys, reader, settings.sizes)
+        self.reading = Reading(reader) if reader else None
+        self.inversions = inversions_of(settings.effort, self.loaded)
+        self.estimators: list[Estimator] = [*filter(None, [self.reading]), *self.inversions]
+
+    @property
+    def finest_side(self) -> int:
+        """The pixels that the first estimator takes along a side of the model's usual size."""
+        layout, reader = self.context.layout, self.context.reader
+        return layout.side * reader.pixels_per_cell // layout.cell if reader else layout.side
+
+    def loaded(self) -> DiffusionModel:
+        if self._loaded is None:
+            model, offload = self._settings.model_ref, self._settings.offload
+            try:
+                self._loaded = load_model(
+                    model, self._device, offload=offload, quantize=self._settings.quantize
+                )
+            except ModelError as error:
+                raise with_way_out(error, self.reader_file) from error
+        return self._loaded

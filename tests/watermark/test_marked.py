@@ -1,0 +1,122 @@
+import diffusers
+import numpy as np
+import pytest
+import torch
+
+import prcwm
+from prcwm.models.diffusion import quiet_libraries
+from tests.support.models import DEMO
+from tests.support.pipelines import FAMILIES, shrunk
+
+KEY = prcwm.Key.generate(code="robust", message_bits=16)
+SIZE = {"width": 128, "height": 192}
+
+
+def first_input(pipeline):
+    seen = []
+    denoiser = getattr(pipeline, "unet", None) or pipeline.transformer
+    denoiser.register_forward_pre_hook(
+        lambda _, args, kwargs: seen.append(args[0] if args else kwargs["hidden_states"]),
+        with_kwargs=True,
+    )
+    return seen
+
+
+def messages_in(pipeline, latents):
+    if latents.ndim == 3:
+        latents = pipeline._unpack_latents(latents, 192, 128, 8).reshape(len(latents), 16, 24, 16)
+    return [prcwm.detect_latent(KEY, z.float().numpy()).message_text for z in latents]
+
+
+@pytest.fixture(scope="module")
+def demo():
+    with quiet_libraries():
+        pipeline = diffusers.StableDiffusionPipeline.from_pretrained(DEMO)
+    pipeline.set_progress_bar_config(disable=True)
+    return pipeline
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_each_image_of_a_batch_starts_from_its_own_message(family):
+    pipeline = shrunk(family).to(torch.bfloat16)
+    seen = first_input(pipeline)
+    call = {"num_images_per_prompt": 2, "num_inference_steps": 2, "output_type": "latent", **SIZE}
+    prcwm.marked(pipeline, KEY)(["a", "b"], message=["hi", "yo"], **call)
+    assert seen[0].dtype == torch.bfloat16
+    assert messages_in(pipeline, seen[0][:4]) == ["hi", "hi", "yo", "yo"]
+    assert not torch.equal(seen[0][0], seen[0][1])
+
+
+def test_a_flows_own_noise_is_packed_like_its_latents():
+    pipeline = shrunk("flux")
+    config = pipeline.scheduler.config
+    pipeline.scheduler = type(pipeline.scheduler).from_config(config, stochastic_sampling=True)
+
+    def ideal(hidden_states, timestep, **_):
+        time = timestep[0]
+        return ((2 * time - 1) / (time**2 + (1 - time) ** 2) * hidden_states,)
+
+    pipeline.transformer.forward = ideal
+    call = {"num_inference_steps": 6, "output_type": "latent", "width": 130, "height": 200}
+    clean = prcwm.marked(pipeline, KEY)(["a", "b"], message=["hi", "yo"], **call).images
+    assert messages_in(pipeline, clean) == ["hi", "yo"]
+
+
+@pytest.mark.parametrize(
+    ("name", "config", "call"),
+    [
+        ("EulerAncestralDiscrete", {}, {}),
+        ("DDPM", {"clip_sample": False}, {}),
+        ("DDIM", {"clip_sample": False}, {"eta": 1.0}),
+        ("KDPM2AncestralDiscrete", {}, {"num_inference_steps": 5}),
+        ("DPMSolverMultistep", {"algorithm_type": "sde-dpmsolver++"}, {}),
+    ],
+    ids=range(5),
+)
+def test_the_mark_survives_a_schedulers_own_noise(demo, monkeypatch, name, config, call):
+    scheduler = getattr(diffusers, f"{name}Scheduler").from_config(demo.scheduler.config, **config)
+    monkeypatch.setattr(demo, "scheduler", scheduler)
+    call = {"num_inference_steps": 8, "guidance_scale": 1, "width": 256, "height": 256} | call
+    generators = [torch.Generator().manual_seed(seed) for seed in range(2)]
+    wrapped = prcwm.marked(demo, KEY)
+    images = wrapped(["hills"] * 2, message=["hi", "yo"], generator=generators, **call).images
+    latents = torch.from_numpy(prcwm.sample_latent(KEY, (1, 4, 32, 32), "no"))
+    images += demo("hills", latents=latents, **call).images
+    verdicts = prcwm.Detector(KEY, "demo", "fast", "off").detect(images)
+    assert [verdict.message_text for verdict in verdicts[:2]] == ["hi", "yo"]
+    assert verdicts[0].log10_p < 3 * verdicts[2].log10_p  # marked in its initial noise alone
+    assert "step" not in vars(scheduler)
+
+
+def test_a_generator_repeats_an_image_and_none_does_not():
+    wrapped = prcwm.marked(shrunk("sd"), KEY)
+
+    def latent(seed):
+        generator = None if seed is None else torch.Generator().manual_seed(seed)
+        return wrapped("a", num_inference_steps=1, generator=generator, output_type="latent")[0]
+
+    assert torch.equal(latent(1), latent(1))
+    assert not torch.equal(latent(1), latent(2))
+    assert not torch.equal(latent(None), latent(None))
+
+
+def test_sdxl_adds_no_second_watermark_and_keeps_it_for_other_calls():
+    pipeline = shrunk("sdxl")
+    pipeline.watermark = own = object()  # calling it would raise
+    (image,) = prcwm.marked(pipeline, KEY)("a", num_inference_steps=1).images
+    assert np.asarray(image).shape == (128, 128, 3)
+    assert pipeline.watermark is own
+
+
+def test_what_would_lose_the_mark_is_refused_by_name():
+    pipeline = shrunk("sdxl")
+    with pytest.raises(prcwm.InputError, match="Img2ImgPipeline starts from an image"):
+        prcwm.marked(diffusers.StableDiffusionXLImg2ImgPipeline.from_pipe(pipeline), KEY)
+    wrapped = prcwm.marked(pipeline, KEY)
+    with pytest.raises(prcwm.InputError, match="`latents` would replace"):
+        wrapped("a", latents=torch.zeros(1, 4, 16, 16))
+    with pytest.raises(prcwm.InputError, match="2 images of 2 prompts, and has 3 messages"):
+        wrapped(["a", "b"], message=["1", "2", "3"])
+    pipeline.scheduler = diffusers.EulerAncestralDiscreteScheduler()
+    with pytest.raises(prcwm.InputError, match="with `denoising_end`, EulerAncestral"):
+        wrapped("a", denoising_end=0.8)
