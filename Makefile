@@ -3,7 +3,7 @@ PYTHON ?= $(shell command -v python3.11 || echo python3)
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: install demo test lint test-slow test-faults test-sd21 test-install cluster constraints
+.PHONY: install demo test lint test-slow test-faults test-sd21 test-install test-lowest cluster constraints
 
 install: .venv/installed
 
@@ -24,6 +24,13 @@ test-slow: .venv/installed-dev
 
 test-faults test-sd21 test-install: test-%: .venv/installed-dev
 	$(BIN)/pytest -m $*
+
+test-lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(PYTHON) .ci/lowest.py > .venv-lowest/bounds.txt
+	.venv-lowest/bin/pip install --quiet -c .venv-lowest/bounds.txt --editable '.[dev]'
+	.venv-lowest/bin/pip install --quiet --no-deps invisible-watermark
+	.venv-lowest/bin/pytest
 
 cluster: .venv/installed-dev
 	$(BIN)/python -m cluster.loopback

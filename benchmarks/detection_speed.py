@@ -10,8 +10,6 @@ import os
 import pickle
 import subprocess
 import sys
-import tarfile
-import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -26,11 +24,11 @@ from PIL import Image, ImageOps
 
 from benchmarks.code_trials import SD21, conclude, robust_key, seeded_key, timed
 from benchmarks.real_images import MODELS, photos, real_images, saved
+from benchmarks.release import release_path
 from benchmarks.release_arm import warm_up
 from prcwm import Detector, Key
 from prcwm.data.pixels.uploads import decode_upload
 
-VERSION_0_1 = "d3033da"
 SIZES = [
     (500, 375),
     (800, 800),
@@ -63,10 +61,7 @@ def ours(make_key: Callable[[int], Key], count: int = 1, **settings: Any) -> Arm
 @contextmanager
 def version_0_1() -> Iterator[Callable[[str, bytes], float]]:
     here = Path(__file__).parent
-    archive = subprocess.check_output(["git", "archive", VERSION_0_1, "prcwm"], cwd=here.parent)
-    with tempfile.TemporaryDirectory() as folder:
-        with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-            tar.extractall(folder, filter="data")
+    with release_path() as folder:
         command = [sys.executable, "-P", str(here / "release_arm.py")]
         variables = os.environ | {"PYTHONPATH": folder, "OMP_NUM_THREADS": "1"}
         with subprocess.Popen(command, stdin=-1, stdout=-1, env=variables) as child:

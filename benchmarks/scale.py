@@ -13,22 +13,18 @@ import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 from benchmarks.scale_stage import Copy
-from prcwm.data.images import ImageSource
 from prcwm.data.locations import Location
 from prcwm.data.prompts import PromptSource
 from prcwm.engine.job import Job, Needs
-from prcwm.engine.plan import Plan
 from prcwm.engine.run import run_job
 from prcwm.engine.session import ray_session
 from prcwm.pipelines.generate import generate
 
 MOST_TIME, MOST_MEMORY, MOST_PLANNING_BYTES = 11, 1.5, 1e9
-_LISTED_IMAGES = 100_000
 
 
 def copying(prompts: Path) -> tuple[int, float]:
@@ -63,17 +59,6 @@ def measure(work: Callable[[Path], Any], rows: int) -> tuple[float, int]:
     return seconds, peak
 
 
-def listing() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        for number in range(_LISTED_IMAGES):
-            Path(folder, f"{hash(str(number)) % 2**64:016x}.jpg").touch()
-        start = time.process_time()
-        with closing(Plan(ImageSource(folder), 8192)) as plan:
-            each = (time.process_time() - start) / plan.inputs
-            spool = sum(shard.span[1] for shard in plan.shards) / plan.inputs
-    print(f"planning {plan.inputs:,} images: {each * 1e6:.0f} µs and {spool:.0f} B of disk each")
-
-
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=200_000, help="of the smaller job")
@@ -84,7 +69,6 @@ def main() -> int:
     print(f"ten times the rows: {longer:.2f} times the time (target: at most {MOST_TIME})")
     print(f"ten times the rows: {larger:.2f} times the memory (target: at most {MOST_MEMORY})")
     _, peak = measure(planning, args.plan)
-    listing()
     return int(longer > MOST_TIME or larger > MOST_MEMORY or peak >= MOST_PLANNING_BYTES)
 
 

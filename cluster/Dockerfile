@@ -1,8 +1,8 @@
 # One image for the head and the workers. From the repository's root:
 #
-#     docker build -f cluster/Dockerfile -t REGISTRY/prcwm:0.1.0 .
+#     docker build -f cluster/Dockerfile -t REGISTRY/prcwm:0.2.0 .
 #
-# torch's Linux wheels bring the CUDA libraries, so a node needs only NVIDIA's driver.
+# torch's Linux wheels bring the CUDA libraries, so a node needs only NVIDIA's driver: 580 or newer.
 FROM python:3.11-slim
 
 # KubeRay probes with wget, `ray up` copies with rsync and ssh, and `ray stop` needs procps.
@@ -14,8 +14,11 @@ COPY pyproject.toml constraints.txt README.md LICENSE /src/
 COPY prcwm /src/prcwm
 RUN pip install --no-cache-dir --constraint /src/constraints.txt /src
 
-RUN useradd --create-home --uid 1000 ray
+# Docker would make ~/.ray for the token's mount, and root would own it.
+RUN useradd --create-home --uid 1000 ray && install -d -o ray -g ray /home/ray/.ray
 USER 1000
 WORKDIR /home/ray
-ENV RAY_USAGE_STATS_ENABLED=0 \
+# `ray up` reads HOME from the image, and would otherwise mount the token under /root.
+ENV HOME=/home/ray \
+    RAY_USAGE_STATS_ENABLED=0 \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility

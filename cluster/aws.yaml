@@ -4,7 +4,7 @@
 #     ray dashboard cluster/aws.yaml     tunnels the Jobs API to http://127.0.0.1:8265
 #
 # The instance profiles must exist. Without them Ray makes one with full access to EC2 and S3.
-# prcwm-head needs head-policy.json; prcwm-worker needs nothing besides bucket-policy.json.
+# prcwm-head needs head-policy.json, and both it and prcwm-worker need node-policy.json.
 cluster_name: prcwm
 auth_mode: token
 max_workers: 8
@@ -20,8 +20,16 @@ auth:
   ssh_user: ubuntu
 
 docker:
-  image: REGISTRY/prcwm:0.1.0
+  image: ACCOUNT.dkr.ecr.us-east-1.amazonaws.com/prcwm:0.2.0
   container_name: prcwm
+  # Ray adds only --runtime=nvidia, which by itself shows the container no GPU.
+  worker_run_options: ["--gpus all"]
+
+# On each host, before Ray pulls the image. Remove it for a public registry.
+initialization_commands:
+  - >-
+    aws ecr get-login-password --region us-east-1
+    | docker login --username AWS --password-stdin ACCOUNT.dkr.ecr.us-east-1.amazonaws.com
 
 head_node_type: head
 available_node_types:
@@ -29,7 +37,7 @@ available_node_types:
     resources: { CPU: 0 } # the driver runs here, and no worker
     node_config:
       InstanceType: m6i.xlarge
-      ImageId: &ami AMI # Ubuntu with Docker, NVIDIA's driver and its container toolkit
+      ImageId: &ami AMI # Ubuntu with the AWS CLI, Docker, NVIDIA's driver 580+ and its toolkit
       IamInstanceProfile: { Name: prcwm-head }
       MetadataOptions: { HttpTokens: required }
       BlockDeviceMappings: &disk

@@ -22,6 +22,7 @@ from pathlib import Path
 
 from cluster.processes import Service, free_port
 from cluster.s3_server import BUCKET, s3_server
+from prcwm.engine.gpu import LOGICAL_VARIABLE
 from prcwm.engine.session import quiet_environment
 
 _OBJECT_STORE_BYTES = 200 * 2**20  # only descriptors pass through it
@@ -78,6 +79,7 @@ class Cluster:
             "HF_HOME": os.environ.get("HF_HOME", str(Path.home() / ".cache" / "huggingface")),
             "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
             "PYTHONUNBUFFERED": "1",
+            LOGICAL_VARIABLE: "1",
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0" if "--head" in options else "1",
         }
         node = Service(command, environment, self.folder / f"node-{number}.log")

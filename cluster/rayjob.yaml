@@ -3,7 +3,8 @@
 #     kubectl create secret generic prcwm-key --from-file=key=my.key
 #     kubectl apply -f cluster/rayjob.yaml
 #
-# The service account `prcwm` must exist and have access to the bucket (see bucket-policy.json).
+# The service account `prcwm` must exist and have access to the bucket (see bucket-policy.json), and
+# imagePullSecrets if the registry needs them. GPU nodes need NVIDIA's driver 580 or newer.
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:
@@ -33,7 +34,7 @@ spec:
             fsGroup: 1000
           containers:
             - name: ray-head
-              image: &image REGISTRY/prcwm:0.1.0
+              image: &image REGISTRY/prcwm:0.2.0
               resources:
                 requests: { cpu: "2", memory: 8Gi, ephemeral-storage: 50Gi }
                 limits: { cpu: "2", memory: 8Gi }

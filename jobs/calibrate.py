@@ -6,6 +6,7 @@ ray job submit --working-dir . -- python -m jobs.calibrate PROMPTS OUTPUT --mode
 import argparse
 
 import prcwm
+from prcwm.pipelines.calibrate import DEFAULT_TRAIN_STEPS
 
 
 def main() -> None:
@@ -14,9 +15,12 @@ def main() -> None:
     parser.add_argument("output")
     parser.add_argument("--model")
     parser.add_argument("--limit", type=int)
+    parser.add_argument("--train-steps", type=int, default=DEFAULT_TRAIN_STEPS)
     args = parser.parse_args()
 
-    result = prcwm.calibrate(args.prompts, args.output, model=args.model, limit=args.limit)
+    result = prcwm.calibrate(
+        args.prompts, args.output, model=args.model, limit=args.limit, train_steps=args.train_steps
+    )
     print(f"ρ on held-out images: {result.rho:.3f}")
 
 

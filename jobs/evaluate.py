@@ -44,6 +44,7 @@ def main() -> None:
     parser.add_argument("output")
     parser.add_argument("--model")
     parser.add_argument("--preset", default="standard")
+    parser.add_argument("--attacks", help="in place of the preset's")
     args = parser.parse_args()
     logging.basicConfig(format="%(asctime)s %(message)s")
     logging.getLogger("prcwm").setLevel(logging.INFO)
@@ -53,6 +54,7 @@ def main() -> None:
         args.output,
         model=args.model,
         preset=args.preset,
+        attacks=args.attacks,
         schemes=["prc", SpreadSpectrum],
     )
     for entry in evaluation.results:

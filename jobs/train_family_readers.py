@@ -44,7 +44,6 @@ def main() -> None:
         parser.add_argument(name, type=Path)
     parser.add_argument("models", nargs="*", default=list(RECIPES))
     parser.add_argument("--steps", type=int, help="in place of each recipe's")
-    parser.add_argument("--address", help="of a Ray cluster")
     args = parser.parse_args()
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     for model in args.models:
@@ -57,7 +56,6 @@ def main() -> None:
             start_from=args.work / start if start in RECIPES else start,
             train_steps=args.steps or steps,
             workers=1,
-            address=args.address,
         )
         print(f"{model}: ρ = {result.rho:.3f} on held-out images, {result.summary.errors=}")
         shutil.copyfile(args.work / model / NAME_IN_OUTPUT, args.readers / f"{model}.safetensors")

@@ -43,3 +43,9 @@ class NonFiniteError(RowError):
     """The model produced NaN or infinity."""
 
     exit_status = 1
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """torch raises a RuntimeError, whose words depend on the device."""
+    words = str(error).lower()
+    return isinstance(error, MemoryError) or "out of memory" in words or "allocate memory" in words

@@ -17,7 +17,7 @@ def print_summary(summary: "Summary") -> None:
     if summary.dry_run:
         _print(f"Dry run: nothing was written to {summary.output}", _plan_lines(summary))
     else:
-        state = "Already done" if summary.shards_kept == summary.shards else "Done"
+        state = "Already done" if summary.shards_kept == summary.shards > 0 else "Done"
         lines = [*_status_lines(summary), *_input_lines(summary)]
         if 0 < summary.shards_kept < summary.shards:
             lines.append(("resumed", f"after {summary.shards_kept:,} shards"))
@@ -53,6 +53,8 @@ def _print(heading: str, lines: Iterator[Line]) -> None:
 
 def _status_lines(status: "Status") -> Iterator[Line]:
     yield "shards", f"{status.shards_done:,} of {status.shards:,}"
+    if not status.listed:
+        yield "listing", "not finished, so there will be more"
     if status.rows != status.inputs_done:  # several rows an input
         yield "inputs", f"{status.inputs_done:,} of {status.inputs:,}"
     whole = status.finished or status.rows != status.inputs_done

@@ -1,7 +1,7 @@
 """Image sources: descriptors for the driver, and the loading of them for a worker."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import groupby, repeat
@@ -17,12 +17,16 @@ from prcwm.data.containers.names import (
     kind_of,
 )
 from prcwm.data.containers.parquet import NoImageColumn, parquet_refs
-from prcwm.data.containers.refs import Fetched, ImageRef
+from prcwm.data.containers.refs import Fetched, ImageRef, why_unreadable
+from prcwm.data.containers.stored import dump_refs, load_refs
 from prcwm.data.containers.tar import tar_refs
 from prcwm.data.containers.zip import zip_refs
+from prcwm.data.covered import not_covered
+from prcwm.data.inventory import inventory_files
 from prcwm.data.listing import InputFile, as_text, list_files, suffix_of
 from prcwm.data.locations import LocationLike
 from prcwm.data.notes import Notes
+from prcwm.data.outputs import Output
 from prcwm.data.pixels.codec import IMAGE_FORMATS, Loaded, decode_image, encode_image
 from prcwm.data.pixels.colour import to_rgb
 from prcwm.data.pixels.uploads import USUAL_SIDE, Upload, decode_upload
@@ -52,6 +56,7 @@ class ImageSource(Source[ImageRef]):
     """
 
     noun = "images"
+    dump_items, load_items = staticmethod(dump_refs), staticmethod(load_refs)
 
     def __init__(
         self,
@@ -61,13 +66,21 @@ class ImageSource(Source[ImageRef]):
         id_column: str | None = None,
         encoding: str | None = None,
         limit: int | None = None,
+        skip_done: Sequence[Output] = (),
     ) -> None:
         super().__init__(location, limit)
         self.image_column, self.id_column, self.encoding = image_column, id_column, encoding
+        self.skip_done = skip_done
 
     def _items(self, notes: Notes) -> Iterator[ImageRef]:
-        for file in list_files(self.location):
-            yield from self._refs(notes, file, _kind(file))
+        refs = self._all_refs(notes)
+        return not_covered(refs, self.skip_done, notes) if self.skip_done else refs
+
+    def _all_refs(self, notes: Notes) -> Iterator[ImageRef]:
+        for given in list_files(self.location):
+            listed = inventory_files(given, notes) if given.named else None
+            for file in listed or [given]:
+                yield from self._refs(notes, file, _kind(file))
 
     def _refs(self, notes: Notes, file: InputFile, kind: str) -> Iterator[ImageRef]:
         try:
@@ -87,7 +100,7 @@ class ImageSource(Source[ImageRef]):
         except NoImageColumn:
             yield from self._refs(notes, file, "list" if file.named else "tables without images")
         except (PermissionError, FileNotFoundError) as error:
-            yield ImageRef.unreadable(file, f"unreadable: {error.strerror}")
+            yield ImageRef.unreadable(file, why_unreadable(error))
 
 
 def _kind(file: InputFile) -> str:
@@ -164,3 +177,5 @@ def _fetch_run(refs: list[ImageRef]) -> Iterator[Fetched]:
         yield from type(refs[0]).fetch(refs)
     except FileNotFoundError:
         yield from repeat(ImageError("missing: its archive is gone"))
+    except PermissionError as error:
+        yield from repeat(ImageError(why_unreadable(error)))

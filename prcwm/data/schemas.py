@@ -51,10 +51,11 @@ SCAN_SCHEMA = pa.schema(
         *_PICTURE,
         ("frames", pa.string()),  # which were read, in a file of several
         ("model", pa.string()),  # under which the mark showed
+        ("version", pa.string()),  # the file's ETag or modification time
     ],
     metadata=_marker("scan"),
 )
-_ADDED_AFTER_0_1 = ("frames", "model")
+_ADDED_AFTER_0_1 = ("frames", "model", "version")
 
 
 def schema_as_of(version: str, schema: pa.Schema) -> pa.Schema:

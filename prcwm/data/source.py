@@ -62,7 +62,7 @@ class Source(ABC, Generic[Item]):
             for item in islice(self._items(notes), self.limit):
                 ledger.add(hash(item.id))
                 yield item
-            if not ledger.count:
+            if not ledger.count and "done already" not in notes.skipped:
                 passed = ", ".join(f"{n} {cause}" for cause, n in notes.skipped.items())
                 raise InputError(
                     f"{self.location} holds no {self.noun}"

@@ -4,21 +4,22 @@
     second loss   probe its items one by one; an item that is fatal twice is blamed
     then          run it without the blamed items, and halve the batch at each further loss
 
-A node that is known to be dead counts for nothing here. Ray often learns of that only after the
-worker's loss, which is one reason why no single loss blames anything.
+A shard's first two lost nodes count for nothing, since machines are preempted. Later ones count as
+losses: a row can take a whole node down. Ray often learns of a node's death only after the
+worker's, which is one reason why no single loss blames anything.
 """
 
 import logging
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from prcwm.engine.plan import Plan, Shard
+from prcwm.engine.plan import Shards
 from prcwm.errors import JobError
 
 _HARMLESS = -1  # probed first: if that is fatal, the stage is broken and no row is to blame
-_MOST_LOSSES = 8
+_MOST_LOSSES, _NODES_FORGIVEN = 8, 2
 _MOST_BLAMED_IN_A_ROW = 10
 
 _log = logging.getLogger(__name__)
@@ -27,8 +28,9 @@ _log = logging.getLogger(__name__)
 @dataclass(eq=False)
 class Attempt:
     shard: int
-    items: list[Any]
+    items: Sequence[Any]
     losses: int = 0
+    nodes_lost: int = 0
     blamed: dict[int, str] = field(default_factory=dict)  # index -> error
     probing: int | None = None  # the index of the item on trial
     _struck: bool = False
@@ -52,6 +54,11 @@ class Attempt:
         later = range(self.probing + 1, len(self.items))
         self.probing = next((index for index in later if index not in self.blamed), None)
         self._struck = False
+
+    def lost_node(self) -> None:
+        self.nodes_lost += 1
+        if self.nodes_lost > _NODES_FORGIVEN:
+            self.lost_worker("crash: the worker's whole node went down")
 
     def lost_worker(self, why: str) -> None:
         """`why` reads "cause: detail"."""
@@ -77,27 +84,33 @@ class Attempt:
 
 
 class Backlog:
-    """The shards that are not committed yet. Items are loaded only for those in flight."""
+    """The shards that are planned and not committed yet. `kept` are those of earlier runs."""
 
-    def __init__(self, plan: Plan, shards: Iterable[Shard]) -> None:
-        self._plan = plan
-        self._fresh = deque(shards)
+    def __init__(self, plan: Shards, kept: set[int]) -> None:
+        self.plan, self._kept_ahead, self._next = plan, set(kept), 0
         self._again: deque[Attempt] = deque()
 
     def __len__(self) -> int:
-        return len(self._fresh) + len(self._again)
+        return self._fresh + len(self._again)
+
+    @property
+    def _fresh(self) -> int:
+        return self.plan.count - self._next - len(self._kept_ahead)
 
     def take(self) -> Attempt:
         """For a worker that has nothing else to do."""
         return self._again.popleft() if self._again else self.take_fresh()
 
     def take_fresh(self) -> Attempt:
-        shard = self._fresh.popleft()
-        return Attempt(shard.index, self._plan.items(shard))
+        while self._next in self._kept_ahead:
+            self._kept_ahead.remove(self._next)
+            self._next += 1
+        self._next += 1
+        return Attempt(self._next - 1, self.plan.items(self._next - 1))
 
     def can_queue_ahead(self, workers: int) -> bool:
         """Whether a busy worker may take a second shard without leaving another one idle."""
-        return not self._again and len(self._fresh) >= workers
+        return not self._again and self._fresh >= workers
 
     def put_back(self, attempt: Attempt) -> None:
         self._again.append(attempt)

@@ -13,6 +13,7 @@ from prcwm.engine.pool import Pool
 from prcwm.engine.replica import Lost, Replica
 
 _TICK = 0.5  # seconds between rounds of heartbeats, in a pool of up to 100
+_CALLS_A_RESULT = 50
 
 
 @dataclass
@@ -26,13 +27,18 @@ class Dispatcher:
     _next_tick: float = field(default=0.0, init=False)
 
     def run(self) -> None:
-        while left := len(self.backlog) + sum(len(r.attempts) for r in self.pool.replicas):
+        while True:
+            is_planned = self.backlog.plan.is_complete  # first: the backlog grows until then
+            left = len(self.backlog) + sum(len(r.calls) for r in self.pool.replicas if r.ready)
+            if is_planned and not left:
+                return
             if time.monotonic() >= self._next_tick:
-                self._supervise(left)
+                self._supervise(left if is_planned else None)
             self._hand_out()
             self._collect()
 
-    def _supervise(self, shards_left: int) -> None:
+    def _supervise(self, shards_left: int | None) -> None:
+        self.backlog.plan.wait(0)
         for replica in list(self.pool.replicas):
             with self._replacing_if_lost(replica):
                 replica.watch(self.deadline)
@@ -42,11 +48,11 @@ class Dispatcher:
 
     def _hand_out(self) -> None:
         """One shard each, then a second, which is read while the first computes and uploads."""
-        ready = [replica for replica in self.pool.replicas if replica.ready]
-        for replica in ready:
-            if self.backlog and not replica.attempts:
+        with_room = [r for r in self.pool.replicas if r.ready and len(r.calls) < 2]
+        for replica in with_room:
+            if self.backlog and not replica.calls:
                 replica.start(self.backlog.take(), self.batch_size)
-        for replica in ready:
+        for replica in with_room:
             has_room = [attempt.alone for attempt in replica.attempts] == [False]
             if has_room and self.backlog.can_queue_ahead(len(self.pool.replicas)):
                 replica.start(self.backlog.take_fresh(), self.batch_size)
@@ -54,11 +60,13 @@ class Dispatcher:
     def _collect(self) -> None:
         calls = {call: replica for replica in self.pool.replicas for call in replica.calls}
         if not calls:
+            time.sleep(_TICK / 5)
             self._next_tick = 0.0
             return
-        ray.wait(list(calls), timeout=_TICK)
+        # A round costs time for every call in flight, so a large pool's results are gathered.
+        ray.wait(list(calls), num_returns=1 + len(calls) // _CALLS_A_RESULT, timeout=_TICK)
         for call in ray.wait(list(calls), num_returns=len(calls), timeout=0)[0]:
-            if calls[call] not in self.pool.replicas:
+            if calls[call].is_killed:
                 continue
             with self._replacing_if_lost(calls[call]):
                 attempt, value = calls[call].collect(call)
@@ -75,8 +83,10 @@ class Dispatcher:
         try:
             yield
         except Lost as lost:
-            node_died = self.pool.drop(replica, str(lost))
+            node_died = self.pool.drop(replica, lost)
             for attempt in replica.attempts:
-                if not node_died:
+                if node_died:
+                    attempt.lost_node()
+                else:
                     attempt.lost_worker(str(lost))
                 self.backlog.put_back(attempt)

@@ -8,9 +8,9 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import asdict
 from datetime import UTC, datetime
-from typing import Annotated, Any, Self
+from typing import Any, Self
 
-from pydantic import ConfigDict, Field, PositiveInt
+from pydantic import ConfigDict, NonNegativeInt, PositiveInt
 from pydantic.dataclasses import dataclass
 from typing_extensions import TypedDict
 
@@ -20,7 +20,7 @@ from prcwm.errors import InputError
 from prcwm.version import __version__
 
 NAME = "_job.json"
-VERSION = 1
+VERSION = 2  # of a job with a stored plan. Any other is written as 1
 _LANDMARKS = 32
 
 
@@ -35,17 +35,23 @@ class Manifest:
     job: str
     settings: dict[str, Any]  # with the model's fingerprint and the key ids, never a secret
     source: str
-    inputs: PositiveInt
-    shards: PositiveInt
+    inputs: NonNegativeInt  # this, `shards` and `landmarks` are empty where the plan is stored
+    shards: NonNegativeInt
     shard_rows: PositiveInt
-    landmarks: Annotated[list[Landmark], Field(min_length=1)]  # the last covers all the input
+    landmarks: list[Landmark]  # the last covers all the input
     nonce: str  # makes this job's randomness its own, and a retry's the same
     created: str
     prcwm: str = "0.1.0"  # the version that began the job; that one did not say
+    has_stored_plan: bool = False
+    ramp: NonNegativeInt = 0  # see `cut_into_shards`
+
+    def __post_init__(self) -> None:
+        if self.shards and not (self.landmarks or self.has_stored_plan):
+            raise ValueError("nothing says what the input was")
 
     @classmethod
     def new(cls, job: str, settings: Mapping[str, Any], source: str, plan: Plan) -> Self:
-        step = math.ceil(len(plan.shards) / _LANDMARKS)
+        step = math.ceil(len(plan.shards) / _LANDMARKS) or 1
         return cls(
             job=job,
             settings=_as_json(settings),
@@ -85,7 +91,11 @@ class Manifest:
 
     def claim(self, output: Location) -> "Manifest":
         """Publish this manifest unless another driver was first. Returns the one that stands."""
-        text = json.dumps({"version": VERSION, **asdict(self)}, indent=1)
+        fields = {"version": VERSION, **asdict(self)}
+        if not self.has_stored_plan:
+            fields = {k: v for k, v in fields.items() if k not in ("has_stored_plan", "ramp")}
+            fields["version"] = 1
+        text = json.dumps(fields, indent=1)
         with suppress(FileExistsError):
             (output / NAME).write_bytes(text.encode(), overwrite=False)
         return Manifest.read(output) or self
@@ -93,7 +103,8 @@ class Manifest:
     @property
     def identity(self) -> str:
         """Equal for two manifests whose parts can stand in for each other."""
-        decisive = json.dumps([self.job, self.settings, self.landmarks], sort_keys=True)
+        plan = self.nonce if self.has_stored_plan else self.landmarks
+        decisive = json.dumps([self.job, self.settings, plan], sort_keys=True)
         return hashlib.blake2b(decisive.encode(), digest_size=16).hexdigest()
 
     def require_settings(
@@ -129,10 +140,14 @@ class Manifest:
                 break
             after = upto
         if changes:
-            raise InputError(
-                f"the input has changed since {output} was started on {self.source}: "
-                f"{'; '.join(changes)}. Restore the input to resume, or use another OUTPUT."
-            )
+            raise self.changed_input(output, "; ".join(changes))
+
+    def changed_input(self, output: Location, change: str) -> InputError:
+        skipping = ", with this one as --skip-done" * (self.job == "scan")
+        return InputError(
+            f"the input has changed since {output} was started on {self.source}: {change}. "
+            f"Restore the input to resume, or use another OUTPUT{skipping}."
+        )
 
 
 def begun_with(output: Location) -> dict[str, Any]:

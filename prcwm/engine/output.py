@@ -8,6 +8,7 @@ from prcwm.data.listing import is_system_file
 from prcwm.data.locations import Location
 from prcwm.engine.manifest import NAME, Manifest
 from prcwm.engine.parts import list_parts
+from prcwm.engine.stored_plan import FOLDER
 from prcwm.errors import InputError, JobError, StorageError
 
 SUCCESS = "_SUCCESS"
@@ -30,6 +31,10 @@ def withdraw(output: Location) -> None:
     """Free an output that holds no result, so that a corrected command may use it."""
     with suppress(StorageError):  # the error that led here matters more
         if not list_parts(output):
+            for entry in list((output / FOLDER).walk()):
+                entry.location.delete()
+            with suppress(OSError, InputError):
+                (output / FOLDER).path.rmdir()
             (output / NAME).delete()
 
 
@@ -43,7 +48,9 @@ def seal(output: Location, manifest: Manifest, finish: Callable[[Location], None
         raise JobError(f"parts of {output} were removed during the job. Run it again.")
     for entry in output.walk() if output.is_local else ():
         # Any other draft may belong to a second driver that is sealing too.
-        if (draft := _DRAFT.fullmatch(entry.relative)) and draft[1].startswith("part-"):
+        if (draft := _DRAFT.fullmatch(entry.relative)) and draft[1].startswith(
+            ("part-", "_receipts")
+        ):
             entry.location.delete()
     if finish:
         finish(output)

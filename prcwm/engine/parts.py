@@ -2,21 +2,18 @@
 
 import json
 import re
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from prcwm.data.locations import Location
+from prcwm.data.locations import Entry, Location
 from prcwm.engine.manifest import NAME, Manifest
-from prcwm.engine.threads import ordered_map
 from prcwm.errors import JobError
 
 _PART = re.compile(r"part-(\d{5}|[1-9]\d{5,})\.parquet")
 _RECEIPT = b"prcwm.receipt"
 _ROW_GROUP_BYTES = 2**24  # a later scan splits a part at its row groups
-_READERS = 32
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,6 +27,7 @@ class Receipt:
     started: float  # Unix time
     finished: float
     made_with: dict[str, str] = field(default_factory=lambda: {"prcwm": "0.1.0"})  # it kept none
+    version: str = field(default="", compare=False)  # of its part, whose footer cannot hold that
 
 
 def part_location(output: Location, shard: int) -> Location:
@@ -38,7 +36,11 @@ def part_location(output: Location, shard: int) -> Location:
 
 def list_parts(output: Location) -> dict[int, Location]:
     """The committed parts by shard, in order."""
-    found = {int(m[1]): e.location for e in output.walk() if (m := _PART.fullmatch(e.relative))}
+    return {shard: entry.location for shard, entry in part_entries(output).items()}
+
+
+def part_entries(output: Location) -> dict[int, Entry]:
+    found = {int(m[1]): e for e in output.walk() if (m := _PART.fullmatch(e.relative))}
     return dict(sorted(found.items()))
 
 
@@ -48,19 +50,20 @@ def commit(output: Location, table: pa.Table, receipt: Receipt) -> Receipt:
     group_rows = max(1, _ROW_GROUP_BYTES * table.num_rows // max(1, table.nbytes))
     with pq.ParquetWriter(sink, table.schema, compression="zstd") as writer:
         writer.write_table(table, row_group_size=group_rows)
-        writer.add_key_value_metadata({_RECEIPT: json.dumps(asdict(receipt))})
+        facts = {name: value for name, value in asdict(receipt).items() if name != "version"}
+        writer.add_key_value_metadata({_RECEIPT: json.dumps(facts)})
 
     # On a store that ignores conditional puts, a second driver can have replaced the manifest.
     manifest = Manifest.read(output)
     if manifest is None or manifest.identity != receipt.job:
         raise JobError(f"{output / NAME} was removed or replaced. Give each job its own OUTPUT.")
+    part = part_location(output, receipt.shard)
     try:
-        part_location(output, receipt.shard).write_bytes(
-            sink.getvalue().to_pybytes(), overwrite=False
-        )
+        part.write_bytes(sink.getvalue().to_pybytes(), overwrite=False)
     except FileExistsError:
-        return read_receipt(output, receipt.shard, receipt.job)
-    return receipt
+        receipt = read_receipt(output, receipt.shard, receipt.job)
+    entry = part.stat()
+    return replace(receipt, version=entry.version if entry else "")
 
 
 def read_receipt(output: Location, shard: int, job: str) -> Receipt:
@@ -75,8 +78,3 @@ def read_receipt(output: Location, shard: int, job: str) -> Receipt:
     if (receipt.job, receipt.shard) != (job, shard):
         raise JobError(f"{part} belongs to another job or shard. Move it away and run again.")
     return receipt
-
-
-def read_receipts(output: Location, manifest: Manifest) -> Iterator[Receipt]:
-    job = manifest.identity
-    return ordered_map(lambda shard: read_receipt(output, shard, job), list_parts(output), _READERS)

@@ -7,14 +7,17 @@ import pickle
 import tempfile
 import time
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property, partial
+from itertools import chain, count, repeat, takewhile
+from typing import Any, Protocol
 
 from prcwm.errors import StorageError
 
 SHARD_BYTES = 2**30  # of input
 _SHARDS_PER_WORKER = 16  # so that the last shards leave little of the pool idle
+_FIRST_ROWS = 128
 _SECONDS_BETWEEN_NOTICES = 30.0
 
 _log = logging.getLogger(__name__)
@@ -26,43 +29,82 @@ class Shard:
     size: int  # items
     last_id: str
     digest: str  # of every item and every cut up to the end of this shard
-    span: tuple[int, int]  # offset and length in the spool
+
+
+class ShardItems(Sequence[Any]):
+    """A shard's items, loaded where they are first needed. That is seldom on the driver."""
+
+    def __init__(self, load: Callable[[], list[Any]]) -> None:
+        self._load = load
+
+    @cached_property
+    def _items(self) -> list[Any]:
+        return self._load()
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._items[index]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ShardItems, (self._load,)
+
+
+class Shards(Protocol):
+    """What the driver's loop needs of a plan, which may still be growing."""
+
+    inputs: int
+    is_complete: bool
+
+    @property
+    def count(self) -> int: ...
+
+    def items(self, index: int) -> Sequence[Any]: ...
+
+    def wait(self, seconds: float | None = None) -> None:
+        """For the end of the listing. Raises whatever stopped it."""
 
 
 class Plan:
-    """The shards of a source. Their items wait in a private temporary file.
+    """The shards of a source that is listed whole. Their items wait in a private temporary file.
 
     So the input is listed once, and files that appear in it later cannot shift a shard.
     """
 
+    is_complete = True
+
     def __init__(self, items: Iterable[Any], shard_rows: int) -> None:
-        self.shard_rows = shard_rows
+        self.shard_rows, self.inputs = shard_rows, 0
         self.shards: list[Shard] = []
+        self._spans: list[tuple[int, int]] = []  # offset and length in the spool
         self._spool = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
-        digest = hashlib.blake2b(digest_size=16)
-        self.inputs, noticed = 0, time.monotonic()
         try:
-            for index, chunk in enumerate(_cut(items, shard_rows)):
-                digest.update(f"{' '.join(item.fingerprint for item in chunk)}\n".encode())
-                span = self._append(zlib.compress(pickle.dumps(chunk), 1))
-                self.shards.append(Shard(index, len(chunk), chunk[-1].id, digest.hexdigest(), span))
-                self.inputs += len(chunk)
-                if time.monotonic() - noticed > _SECONDS_BETWEEN_NOTICES:
-                    _log.info("listing the input: %s so far", f"{self.inputs:,}")
-                    noticed = time.monotonic()
+            for shard, chunk in cut_into_shards(items, shard_rows):
+                self._spans.append(self._append(zlib.compress(pickle.dumps(chunk), 1)))
+                self.shards.append(shard)
+                self.inputs += shard.size
         except BaseException:
             self.close()
             raise
 
-    def items(self, shard: Shard) -> list[Any]:
-        self._spool.seek(shard.span[0])
-        return list(pickle.loads(zlib.decompress(self._spool.read(shard.span[1]))))
+    @property
+    def count(self) -> int:
+        return len(self.shards)
+
+    def items(self, index: int) -> Sequence[Any]:
+        offset, length = self._spans[index]
+        self._spool.seek(offset)
+        return ShardItems(partial(_unpickled, self._spool.read(length)))
+
+    def wait(self, seconds: float | None = None) -> None:
+        pass
 
     def recut(self, shard_rows: int) -> None:
         if shard_rows != self.shard_rows:
-            other = Plan((item for shard in self.shards for item in self.items(shard)), shard_rows)
+            other = Plan(chain.from_iterable(map(self.items, range(self.count))), shard_rows)
             self.close()
-            self.shard_rows, self.shards, self._spool = shard_rows, other.shards, other._spool
+            vars(self).update(vars(other))
 
     def close(self) -> None:
         self._spool.close()
@@ -86,10 +128,35 @@ def rows_for_small_job(inputs: int, workers: int, batch_size: int) -> int:
     return max(1, min(batches * batch_size, inputs // workers))
 
 
-def _cut(items: Iterable[Any], most_rows: int) -> Iterator[list[Any]]:
+def cut_into_shards(
+    items: Iterable[Any], shard_rows: int, ramp: int = 0
+) -> Iterator[tuple[Shard, list[Any]]]:
+    """With a `ramp`, shards start small and double in size after every `ramp` of them.
+
+    Then a job of unknown length has several for each worker, wherever it ends.
+    """
+    doubling = takewhile(
+        lambda rows: ramp and rows < shard_rows, (_FIRST_ROWS << k for k in count())
+    )
+    sizes = chain((rows for rows in doubling for _ in range(ramp)), repeat(shard_rows))
+    digest, inputs, noticed = hashlib.blake2b(digest_size=16), 0, time.monotonic()
+    for index, chunk in enumerate(_cut(items, sizes)):
+        digest.update(f"{' '.join(item.fingerprint for item in chunk)}\n".encode())
+        yield Shard(index, len(chunk), chunk[-1].id, digest.hexdigest()), chunk
+        inputs += len(chunk)
+        if time.monotonic() - noticed > _SECONDS_BETWEEN_NOTICES:
+            _log.info("listing the input: %s so far", f"{inputs:,}")
+            noticed = time.monotonic()
+
+
+def _unpickled(data: bytes) -> list[Any]:
+    return list(pickle.loads(zlib.decompress(data)))
+
+
+def _cut(items: Iterable[Any], sizes: Iterator[int]) -> Iterator[list[Any]]:
     """Full shards, except that a group which would straddle two moves whole into the second."""
     chunk: list[Any] = []
-    held, group, group_start = 0, None, 0
+    held, group, group_start, most_rows = 0, None, 0, next(sizes)
     for item in items:
         previous, group = group, getattr(item, "group", None)
         if group is None or group != previous:
@@ -97,7 +164,7 @@ def _cut(items: Iterable[Any], most_rows: int) -> Iterator[list[Any]]:
         if len(chunk) >= most_rows or held >= SHARD_BYTES:
             end = group_start or len(chunk)
             yield chunk[:end]
-            chunk, group_start = chunk[end:], 0
+            chunk, group_start, most_rows = chunk[end:], 0, next(sizes)
             held = sum(getattr(carried, "size", 0) for carried in chunk)
         chunk.append(item)
         held += getattr(item, "size", 0)

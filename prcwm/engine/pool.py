@@ -4,13 +4,14 @@ import logging
 import time
 
 from prcwm.engine.options import RunOptions
-from prcwm.engine.replica import Replica
+from prcwm.engine.replica import Lost, Replica
 from prcwm.engine.resources import Shape, describe
 from prcwm.engine.session import live_nodes
 from prcwm.engine.worker import Assignment
-from prcwm.errors import JobError
+from prcwm.errors import InputError, JobError
 
 _MOST_FAILED_STARTS = 3  # in a row, for each worker of the pool
+_LONGEST_PAUSE = 60.0  # before another start, while other workers carry the job
 _FIRST_NOTICE, _NOTICE_EVERY = 30.0, 300.0
 
 _log = logging.getLogger(__name__)
@@ -21,13 +22,13 @@ class Pool:
         self.replicas: list[Replica] = []
         self._shape, self._assignment, self._options = shape, assignment, options
         self._size = options.workers or 1
-        self._failed_starts = 0
+        self._failed_starts, self._has_loaded, self._next_start = 0, False, 0.0
         self._last_staffed = time.monotonic()
         self._next_notice = time.monotonic() + _FIRST_NOTICE
         self._shortfall = 0
 
-    def resize(self, shards_left: int) -> None:
-        """Follow the cluster as it grows.
+    def resize(self, shards_left: int | None) -> None:
+        """Follow the cluster as it grows. `shards_left` is None while the input is being listed.
 
         A lost node does not shrink the pool: the workers that wait for a place are what makes
         Ray's autoscaler replace it.
@@ -35,27 +36,33 @@ class Pool:
         nodes = list(live_nodes().values())
         capacity = self._shape.capacity(nodes)
         self._size = self._options.workers or max(self._size, capacity)
-        wanted = min(self._size, shards_left)
-        while len(self.replicas) < wanted:
+        wanted = self._size if shards_left is None else min(self._size, shards_left)
+        while len(self.replicas) < wanted and time.monotonic() >= self._next_start:
             self.replicas.append(Replica(self._shape, self._assignment))
         spare = sorted((r for r in self.replicas if not r.attempts), key=lambda r: r.ready)
-        for replica in spare[: len(self.replicas) - wanted]:
+        for replica in spare[: max(0, len(self.replicas) - wanted)]:
             self._remove(replica)
         self._report_waiting(max(0, wanted - capacity), describe(nodes))
 
     def loaded(self, place: str) -> None:
-        self._failed_starts = 0
+        self._failed_starts, self._has_loaded = 0, True
         _log.info("worker ready on %s", place)
 
-    def drop(self, replica: Replica, why: str) -> bool:
-        """Give up on a worker. Returns whether its node died, which is no shard's fault."""
+    def drop(self, replica: Replica, lost: Lost) -> bool:
+        """Give up on a worker. Returns whether its node died."""
         self._remove(replica)
+        if isinstance(lost.refusal, InputError) and not self._has_loaded:
+            raise lost.refusal  # most likely a setting, which no other worker will like better
         node_died = replica.heartbeat is not None and replica.heartbeat.node not in live_nodes()
-        _log.warning("replacing a worker (%s)", "its node is gone" if node_died else why)
-        if not replica.ready and not node_died:
+        why = "its node is gone" if node_died else str(lost).rstrip(".")
+        _log.warning("replacing a worker (%s)", why)
+        if not replica.ready:
             self._failed_starts += 1
-            if self._failed_starts >= _MOST_FAILED_STARTS * (len(self.replicas) + 1):
-                raise JobError(f"workers keep failing as they start ({why}).")
+            if any(other.ready for other in self.replicas):
+                pause = 0 if node_died else min(2.0 ** min(self._failed_starts, 9), _LONGEST_PAUSE)
+                self._next_start = time.monotonic() + pause
+            elif self._failed_starts >= _MOST_FAILED_STARTS * (len(self.replicas) + 1):
+                raise JobError(f"workers keep failing as they start ({why}).") from lost
         return node_died
 
     def close(self) -> None:
@@ -69,7 +76,7 @@ class Pool:
     def _report_waiting(self, shortfall: int, cluster: str) -> None:
         now = time.monotonic()
         waiting = sum(r.heartbeat is None and not r.ready for r in self.replicas)
-        if waiting < len(self.replicas):
+        if waiting < len(self.replicas) or not self.replicas:
             self._last_staffed = now
         lack = f"each needs {self._shape}, and the cluster has {cluster}"
         if now - self._last_staffed > self._options.resource_wait:

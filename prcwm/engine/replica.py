@@ -22,12 +22,16 @@ _Actor = ray.remote(max_concurrency=4)(Worker)  # two shards, a heartbeat and on
 class Lost(Exception):
     """A worker died, hung or met an error that nobody expected. Reads "cause: detail"."""
 
+    def __init__(self, why: str, refusal: PrcwmError | None = None) -> None:
+        super().__init__(why)
+        self.refusal = refusal  # the worker's own reason for not loading
+
 
 class Replica:
     def __init__(self, shape: Shape, assignment: Assignment) -> None:
         self._actor = _Actor.options(num_cpus=shape.cpus, num_gpus=shape.gpus).remote()
         self.calls: dict[Any, Attempt | None] = {self._actor.load.remote(assignment): None}
-        self.ready = False
+        self.ready = self.is_killed = False
         self.heartbeat: Heartbeat | None = None  # None until Ray has found it a place
         self._next_heartbeat = self._actor.heartbeat.remote()
         self._moved = time.monotonic()
@@ -53,7 +57,12 @@ class Replica:
 
     def collect(self, call: Any) -> tuple[Attempt | None, Any]:
         """What a finished call was for (None for loading), and its value."""
-        value = _get(call)
+        try:
+            value = _get(call)
+        except PrcwmError as error:
+            if self.ready:
+                raise
+            raise Lost(f"cannot load: {error}", error) from error  # perhaps on this node alone
         self.ready, self._moved = True, time.monotonic()
         return self.calls.pop(call), value
 
@@ -72,6 +81,7 @@ class Replica:
             raise Lost(f"hang: no progress in {limit:g} s, the limit set by --deadline")
 
     def kill(self) -> None:
+        self.is_killed = True
         ray.kill(self._actor)
 
 

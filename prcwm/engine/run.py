@@ -3,9 +3,12 @@
 import logging
 import signal
 import threading
+import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
-from dataclasses import dataclass, field
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field, replace
+from itertools import chain
+from typing import Any
 
 from prcwm.engine import session
 from prcwm.engine.attempts import Backlog
@@ -13,12 +16,17 @@ from prcwm.engine.job import Job
 from prcwm.engine.manifest import Manifest
 from prcwm.engine.options import RunOptions
 from prcwm.engine.output import is_sealed, require_unused, seal, withdraw
-from prcwm.engine.parts import Receipt, read_receipts
+from prcwm.engine.parts import Receipt
 from prcwm.engine.plan import Plan, rows_for_small_job
+from prcwm.engine.receipts import ReceiptSaver, read_receipts
 from prcwm.engine.resources import Shape, choose_shape, describe
 from prcwm.engine.status import Status, Summary
+from prcwm.engine.stored_plan import Storable, StoredPlan
 from prcwm.errors import InputError, JobError, StorageError
 
+LISTING_PATIENCE = 2.0  # seconds, after which work starts beside the listing
+_FEWEST_STORED = 1024  # items
+_SHARDS_OF_A_SIZE = 4  # for each worker, while the shards of a stored plan grow
 _SLOWDOWN_WITHOUT_GPU = 24
 
 _log = logging.getLogger(__name__)
@@ -32,18 +40,17 @@ def run_job(job: Job, options: RunOptions | None = None) -> Summary:
         require_unused(job.output)
     else:
         manifest.require_settings(job.output, job.name, job.settings, job.upgrade)
-    shard_rows = manifest.shard_rows if manifest else options.shard_size or job.needs.shard_rows
-    with _sigterm_as_interrupt(), closing(Plan(job.source, shard_rows)) as plan:
-        if not plan.shards:
-            raise InputError("the input is empty.")
-        return _Run(job, options, plan).execute(manifest)
+    with _sigterm_as_interrupt(), ExitStack() as stack:
+        return _Run(job, options, stack).execute(manifest)
 
 
 @dataclass
 class _Run:
     job: Job
     options: RunOptions
-    plan: Plan
+    stack: ExitStack  # closes the plan
+    plan: Plan | StoredPlan = field(init=False)
+    unlisted: Iterator[Any] | None = None  # the items, if they are too many to wait for
     receipts: list[Receipt] = field(default_factory=list)
     shards_kept: int = 0
     workers: int = 0
@@ -51,16 +58,24 @@ class _Run:
     began: bool = False  # this run wrote the manifest
 
     def execute(self, manifest: Manifest | None) -> Summary:
+        self._list(manifest)
         if manifest:
             self._resume(manifest)
-        if manifest is None or self.shards_kept < manifest.shards:
+        elif not self.unlisted and not self.plan.count:
+            if not getattr(self.job.source, "skipped", None):
+                raise InputError("the input is empty.")
+            manifest = self._begin()  # everything is done already, in other outputs
+        if manifest is None or self.shards_kept < self.plan.count or not self.plan.is_complete:
             with session.ray_session(self.options.address):
                 shape = self._size_pool()
                 manifest = manifest or self._begin()
-                self.workers = min(self.workers, manifest.shards - self.shards_kept)
+                if self.plan.is_complete:
+                    self.workers = min(self.workers, self.plan.count - self.shards_kept)
                 if not self.options.dry_run:
                     with self._resumable_on_failure():
                         self._dispatch(manifest, shape)
+        self.plan.wait()
+        manifest = replace(manifest, inputs=self.plan.inputs, shards=self.plan.count)
         was_done = self.shards_kept == manifest.shards and is_sealed(self.job.output)
         if not (self.options.dry_run or was_done):
             seal(self.job.output, manifest, self.job.finish)
@@ -74,6 +89,28 @@ class _Run:
             skipped=getattr(self.job.source, "skipped", {}),
             remarks=getattr(self.job.source, "remarks", []),
         )
+
+    def _list(self, manifest: Manifest | None) -> None:
+        """An input that is listed in a moment is checked whole before any work."""
+        items, head = iter(self.job.source), list[Any]()
+        if manifest and manifest.has_stored_plan:
+            self.unlisted = items
+            return
+        if not manifest and isinstance(self.job.source, Storable) and not self.options.dry_run:
+            limit = time.monotonic() + LISTING_PATIENCE
+            for item in items:
+                head.append(item)
+                if len(head) >= _FEWEST_STORED and time.monotonic() > limit:
+                    self.unlisted = chain(head, items)
+                    return
+        self._list_whole(chain(head, items), manifest.shard_rows if manifest else self.shard_rows)
+
+    def _list_whole(self, items: Iterator[Any], shard_rows: int) -> None:
+        self.plan, self.unlisted = self.stack.enter_context(closing(Plan(items, shard_rows))), None
+
+    @property
+    def shard_rows(self) -> int:
+        return self.options.shard_size or self.job.needs.shard_rows
 
     @property
     def batch_size(self) -> int:
@@ -92,12 +129,18 @@ class _Run:
         return shape
 
     def _begin(self) -> Manifest:
-        job, plan = self.job, self.plan
-        if not self.options.shard_size:
-            small = rows_for_small_job(plan.inputs, self.workers, self.batch_size)
-            plan.recut(min(plan.shard_rows, small))
-        source = str(getattr(job.source, "location", ""))
-        manifest = Manifest.new(job.name, job.settings, source, plan)
+        job, source = self.job, str(getattr(self.job.source, "location", ""))
+        if self.unlisted:
+            with closing(Plan((), self.shard_rows)) as empty:
+                manifest = Manifest.new(job.name, job.settings, source, empty)
+            ramp = 0 if self.options.shard_size else _SHARDS_OF_A_SIZE * self.workers
+            manifest = replace(manifest, has_stored_plan=True, ramp=ramp)
+        else:
+            assert isinstance(self.plan, Plan)
+            if not self.options.shard_size and self.workers:
+                small = rows_for_small_job(self.plan.inputs, self.workers, self.batch_size)
+                self.plan.recut(min(self.plan.shard_rows, small))
+            manifest = Manifest.new(job.name, job.settings, source, self.plan)
         if not self.options.dry_run:
             ours, manifest = manifest, manifest.claim(job.output)  # another driver may be first
             self.began = manifest.nonce == ours.nonce
@@ -106,12 +149,24 @@ class _Run:
         return manifest
 
     def _resume(self, manifest: Manifest) -> None:
-        self.plan.recut(manifest.shard_rows)
-        manifest.require_input(self.job.output, self.plan)
+        output, source = self.job.output, self.job.source
         if self.options.shard_size not in (None, manifest.shard_rows):
             _log.warning("keeping this output's shard size of %d", manifest.shard_rows)
-        self.receipts = list(read_receipts(self.job.output, manifest))
+        self.receipts = read_receipts(output, manifest)  # before the plan, which then covers them
         self.shards_kept = len(self.receipts)
+        if manifest.has_stored_plan:
+            assert isinstance(source, Storable)
+            items, writes = self.unlisted or iter(source), not self.options.dry_run
+            stored = StoredPlan(output, manifest, source, items, writes)
+            self.plan = self.stack.enter_context(closing(stored))
+            if not self.began:
+                stored.wait(LISTING_PATIENCE)
+            return
+        if self.unlisted:
+            self._list_whole(self.unlisted, manifest.shard_rows)
+        assert isinstance(self.plan, Plan)
+        self.plan.recut(manifest.shard_rows)
+        manifest.require_input(output, self.plan)
 
     def _dispatch(self, manifest: Manifest, shape: Shape) -> None:
         from ray import cloudpickle
@@ -121,18 +176,21 @@ class _Run:
         from prcwm.engine.worker import Assignment, find_witnesses
 
         job, plan, needs = self.job, self.plan, self.job.needs
-        kept = {receipt.shard for receipt in self.receipts}
-        backlog = Backlog(plan, (shard for shard in plan.shards if shard.index not in kept))
+        if isinstance(plan, StoredPlan):
+            plan.wait_for_a_shard()
+        backlog = Backlog(plan, {receipt.shard for receipt in self.receipts})
+        saver = ReceiptSaver(job.output, self.receipts)
         committed = sum(receipt.inputs for receipt in self.receipts)
         assignment = Assignment(
             stage=cloudpickle.dumps(job.stage(manifest)),
             output=job.output,
             job=manifest.identity,
-            witnesses=find_witnesses(plan.items(plan.shards[0])),
+            witnesses=find_witnesses(plan.items(0)),
             environment={**session.worker_environment(), **shape.environment()},
         )
 
         def report(in_flight: int) -> None:
+            saver.save_if_due()
             if self.options.progress:
                 self.options.progress(committed + in_flight, plan.inputs)
 
@@ -141,11 +199,13 @@ class _Run:
             self.receipts.append(receipt)
             committed += receipt.inputs
 
-        _log.info("%d shard(s) to do on %d worker(s) with %s", len(backlog), self.workers, shape)
+        shards = f"{len(backlog)} shard(s)" + ("" if plan.is_complete else " so far")
+        _log.info("%s to do on %d worker(s) with %s", shards, self.workers, shape)
         slowdown = _SLOWDOWN_WITHOUT_GPU if needs.gpu and not shape.gpus else 1
         deadline = self.options.deadline or needs.deadline * slowdown
         with closing(Pool(shape, assignment, self.options)) as pool:
             Dispatcher(backlog, pool, self.batch_size, deadline, record, report).run()
+        saver.save()
         report(0)
 
     @contextmanager
@@ -154,12 +214,13 @@ class _Run:
             yield
         except InputError:  # such as a model that does not load
             if self.began:
+                self.plan.close()
                 withdraw(self.job.output)
             raise
         except (KeyboardInterrupt, JobError, StorageError):
             _log.warning(
                 "stopped with %d of %d shards safe in %s. Run the same command again to resume.",
-                *(len(self.receipts), len(self.plan.shards), self.job.output),
+                *(len(self.receipts), self.plan.count, self.job.output),
             )
             raise
 

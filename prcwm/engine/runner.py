@@ -10,7 +10,7 @@ from typing import Any
 
 from prcwm.engine.job import Row, Stage
 from prcwm.engine.threads import read_ahead
-from prcwm.errors import RowError
+from prcwm.errors import RowError, is_out_of_memory
 
 _log = logging.getLogger(__name__)
 
@@ -80,7 +80,7 @@ class Runner:
         except RowError as error:
             failure, size = RowError(str(error)), 1  # a copy, without the traceback's tensors
         except (MemoryError, RuntimeError) as error:
-            if not _is_out_of_memory(error):
+            if not is_out_of_memory(error):
                 raise
             failure, size = RowError("out of memory: this row alone does not fit"), len(inputs) // 2
             self._fits = size or None  # if one row was the cause, larger batches were not
@@ -109,9 +109,3 @@ class Runner:
                 ]
             self.steps += 1
         return rows
-
-
-def _is_out_of_memory(error: BaseException) -> bool:
-    """torch raises a RuntimeError, whose words depend on the device."""
-    words = str(error).lower()
-    return isinstance(error, MemoryError) or "out of memory" in words or "allocate memory" in words

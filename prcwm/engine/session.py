@@ -17,7 +17,7 @@ from prcwm.errors import InputError, JobError
 # What workers on other machines take from the driver. Credentials are each node's own.
 _SHARED = (
     *("AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3", "AWS_REGION", "AWS_DEFAULT_REGION"),
-    "PRCWM_STORAGE_PATIENCE",
+    *("PRCWM_STORAGE_PATIENCE", "PRCWM_PUBLIC_BUCKETS", "PRCWM_REQUESTER_PAYS"),
 )
 _NICENESS = "RAY_worker_niceness"
 _private = False
@@ -39,7 +39,7 @@ def ray_session(address: str | None = None) -> Iterator[None]:
     if ray.is_initialized():
         yield
         return
-    if address is None and "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ:  # a submitted job
+    if address is None and is_submitted():
         address = "auto"
     with ExitStack() as stack:
         if address in (None, "local"):
@@ -48,6 +48,11 @@ def ray_session(address: str | None = None) -> Iterator[None]:
             stack.callback(ray.shutdown)
             _connect(str(address))
         yield
+
+
+def is_submitted() -> bool:
+    """Whether this process is the driver of a job from Ray's Jobs API."""
+    return "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
 
 
 def is_private() -> bool:

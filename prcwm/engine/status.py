@@ -7,7 +7,9 @@ from dataclasses import dataclass, field
 
 from prcwm.data.locations import Location, LocationLike
 from prcwm.engine.manifest import NAME, Manifest
-from prcwm.engine.parts import Receipt, read_receipts
+from prcwm.engine.parts import Receipt
+from prcwm.engine.receipts import read_receipts
+from prcwm.engine.stored_plan import as_listed
 from prcwm.errors import InputError
 
 
@@ -23,9 +25,12 @@ class Status:
     seconds: float  # during which some worker was on a shard; pauses between runs are left out
     last_commit: float | None  # Unix time
     made_with: dict[str, int] = field(default_factory=dict)  # parts, by version and reader
+    listed: bool = True  # otherwise `shards` and `inputs` are those that are planned so far
 
     @staticmethod
-    def of(output: Location, manifest: Manifest, receipts: Iterable[Receipt]) -> "Status":
+    def of(
+        output: Location, manifest: Manifest, receipts: Iterable[Receipt], listed: bool = True
+    ) -> "Status":
         errors, counts, made_with = Counter[str](), Counter[str](), Counter[str]()
         spans, inputs, rows = [], 0, 0
         for receipt in receipts:
@@ -45,6 +50,7 @@ class Status:
             seconds=_length_of_union(spans),
             last_commit=max((end for _, end in spans), default=None),
             made_with=dict(made_with),
+            listed=listed,
         )
 
     @property
@@ -57,7 +63,7 @@ class Status:
 
     @property
     def finished(self) -> bool:
-        return self.shards_done == self.shards
+        return self.listed and self.shards_done == self.shards
 
     @property
     def rate(self) -> float | None:
@@ -66,7 +72,7 @@ class Status:
 
     @property
     def seconds_left(self) -> float | None:
-        return (self.inputs - self.inputs_done) / self.rate if self.rate else None
+        return (self.inputs - self.inputs_done) / self.rate if self.rate and self.listed else None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,7 +93,9 @@ def read_status(output: LocationLike) -> Status:
     manifest = Manifest.read(location)
     if manifest is None:
         raise InputError(f"{location} has no {NAME}. Give the OUTPUT of a job that has started.")
-    return Status.of(location, manifest, read_receipts(location, manifest))
+    receipts = read_receipts(location, manifest)  # first, so that the plan covers them all
+    manifest, listed = as_listed(location, manifest)
+    return Status.of(location, manifest, receipts, listed)
 
 
 def _length_of_union(spans: list[tuple[float, float]]) -> float:

@@ -18,10 +18,11 @@ import ray
 from prcwm.data.locations import Location
 from prcwm.data.locations.s3_requests import requests_in_flight
 from prcwm.data.schemas import error_cause
+from prcwm.engine.gpu import require_cuda
 from prcwm.engine.manifest import Manifest
 from prcwm.engine.parts import Receipt, commit, part_location, read_receipt
 from prcwm.engine.runner import Runner, Work
-from prcwm.errors import InputError, StorageError
+from prcwm.errors import InputError, JobError, StorageError
 from prcwm.version import __version__
 
 
@@ -66,6 +67,11 @@ class Worker:
                 f"the worker on {place} cannot see {unseen}, which the driver can. "
                 "Use s3:// locations, or a file system that every node mounts at the same path."
             )
+        if ray.get_gpu_ids():
+            try:
+                require_cuda()
+            except JobError as error:
+                raise JobError(f"on {place}, {error}") from None
         self._runner = Runner(pickle.loads(assignment.stage))
         gpus = "".join(f", GPU {gpu}" for gpu in ray.get_gpu_ids())
         return f"{place}, process {os.getpid()}{gpus}"

@@ -27,6 +27,7 @@ def detect_files(
     uploads = load_uploads((ref for _, ref in named), detector.finest_side)
     for (name, ref), loaded in zip(named, uploads, strict=True):
         row = dict.fromkeys(SCAN_SCHEMA.names) | {"id": name, "source": ref.source}
+        row["version"] = ref.version or None
         try:
             if isinstance(loaded, RowError):
                 raise loaded

@@ -13,6 +13,7 @@ from prcwm.data.writers.destination import publishing
 from prcwm.data.writers.samples import SAMPLE_COLUMNS, samples_of, write_files, write_tars
 from prcwm.data.writers.tables import write_csv, write_json_lines
 from prcwm.engine.manifest import Manifest
+from prcwm.engine.stored_plan import as_listed
 from prcwm.errors import InputError
 
 _TABLE_WRITERS = {"csv": write_csv, "jsonl": write_json_lines}
@@ -67,7 +68,8 @@ def export(
 
     summary = ExportSummary(str(target), format)
     if manifest := Manifest.read(results.location):
-        summary.shards_missing = manifest.shards - len(results.parts)
+        manifest, listed = as_listed(results.location, manifest)
+        summary.shards_missing = max(manifest.shards - len(results.parts), int(not listed))
     if format in _IMAGE_WRITERS:
         rows = _counted(results.rows(SAMPLE_COLUMNS), "image", summary)
         _IMAGE_WRITERS[format](samples_of(rows), target)

@@ -1,16 +1,21 @@
 """The scan job: images to Parquet shards of verdicts."""
 
+import logging
 from collections.abc import Iterable
+from os import PathLike
 from typing import Any
 
 from prcwm.data.images import ImageSource
 from prcwm.data.locations import Location, LocationLike
+from prcwm.data.outputs import Output
 from prcwm.data.schemas import schema_as_of
 from prcwm.engine.job import Job, Needs
 from prcwm.engine.manifest import Manifest, begun_with
 from prcwm.engine.options import RunOptions
+from prcwm.engine.parts import list_parts
 from prcwm.engine.run import run_job
 from prcwm.engine.status import Summary
+from prcwm.errors import InputError
 from prcwm.pipelines.keys import KeyLike, as_keys
 from prcwm.pipelines.scan_stage import ScanStage
 from prcwm.watermark.checks import check_before_scan, check_detection
@@ -24,6 +29,8 @@ _INVERSION_NEEDS = Needs(gpu=True, cpus=8, batch_size=DETECTION_BATCH, shard_row
 _DECODER_INVERSION_NEEDS = Needs(gpu=True, cpus=8, batch_size=2, shard_rows=64, deadline=1800)
 _NEEDS = {"fast": _READER_NEEDS, "standard": _INVERSION_NEEDS}
 
+_log = logging.getLogger(__name__)
+
 
 def scan(
     images: LocationLike,
@@ -34,17 +41,21 @@ def scan(
     id_column: str | None = None,
     encoding: str | None = None,
     limit: int | None = None,
+    skip_done: "LocationLike | Iterable[LocationLike]" = (),
     **options: Any,
 ) -> Summary:
     """Give a verdict on each image. Calling it again resumes.
 
     Args:
-        images: A folder, glob, archive, Parquet file, list of locations or `generate` output.
+        images: A folder, glob, archive, Parquet file, list of locations, S3 Inventory or
+            `generate` output.
         output: A new folder or S3 prefix, or this job's own.
         keys: Keys, or the locations of their files.
         image_column: Of a table. By default it is found by its usual names, as is `id_column`.
         encoding: Of a list. By default it is detected.
         limit: Take only the first inputs.
+        skip_done: The outputs of earlier scans. An image with a verdict in one of them, under the
+            same id and version, is left out.
         options: The fields of `DetectionSettings`, or a whole one as `settings`; and the fields of
             `RunOptions`, such as `workers` and `address`.
 
@@ -57,23 +68,49 @@ def scan(
     run_options = RunOptions(**options)
     loaded_keys = as_keys(keys)
     check_detection(settings, loaded_keys)
-    source = ImageSource(
-        images, image_column=image_column, id_column=id_column, encoding=encoding, limit=limit
-    )
     location, fpr = Location.parse(output), settings.fpr or min(key.fpr for key in loaded_keys)
     settings = settings.replace(fpr=fpr).pinned(begun_with(location))
     check_before_scan(settings, loaded_keys)
-
-    def stage_for(manifest: Manifest) -> ScanStage:
-        stage = ScanStage(loaded_keys, settings=settings)
-        stage.schema = schema_as_of(manifest.prcwm, stage.schema)
-        return stage
 
     record = settings.record() | {
         "key_ids": [key.id for key in loaded_keys],
         "image_column": image_column,
         "limit": limit,
     }
+    several = [skip_done] if isinstance(skip_done, str | PathLike | Location) else skip_done
+    earlier = [*map(Location.parse, several)]
+    source = ImageSource(
+        images,
+        image_column=image_column,
+        id_column=id_column,
+        encoding=encoding,
+        limit=limit,
+        skip_done=[*filter(None, (_earlier_scan(each, location, record) for each in earlier))],
+    )
+
+    def stage_for(manifest: Manifest) -> ScanStage:
+        stage = ScanStage(loaded_keys, settings=settings)
+        stage.schema = schema_as_of(manifest.prcwm, stage.schema)
+        return stage
+
     needs = _NEEDS.get(settings.effort, _DECODER_INVERSION_NEEDS)
     job = Job("scan", source, location, stage_for, record, needs, upgrade=settings.upgraded)
     return run_job(job, run_options)
+
+
+def _earlier_scan(earlier: Location, output: Location, record: dict[str, Any]) -> Output | None:
+    """None if it has no rows. InputError if its verdicts do not answer this scan's question."""
+    manifest = Manifest.read(earlier)
+    if manifest is None or manifest.job != "scan" or earlier == output:
+        raise InputError(f"--skip-done takes the OUTPUT of another scan, and {earlier} is not one.")
+    then = manifest.settings
+    for name, noun in (("key_ids", "key"), ("model", "model")):
+        wanted, tried = ([v] if isinstance(v, str) else v for v in (record[name], then[name]))
+        if untried := [each for each in wanted if each not in tried]:
+            raise InputError(
+                f"{earlier} did not look for {noun} {untried[0]}, so its images cannot be skipped. "
+                "Leave it out of --skip-done."
+            )
+    if other := [n for n in ("effort", "geometry", "fpr") if then.get(n) != record[n]]:
+        _log.warning("%s had another --%s; its images are skipped all the same", earlier, other[0])
+    return Output.open(earlier) if list_parts(earlier) else None

@@ -68,10 +68,10 @@ class ScanStage(BatchStage):
         return [verdict_fields(*pair) for pair in zip(inputs, verdicts, strict=True)]
 
     def rows(self, item: ImageRef, result: Row) -> Iterable[Row]:
-        return [{"source": item.source, **result}]
+        return [self.error_fields(item) | result]
 
     def error_fields(self, item: ImageRef) -> Row:
-        return {"source": item.source}
+        return {"source": item.source, "version": item.version or None}
 
     def counts(self, row: Row) -> Iterable[str]:
         found = {"watermarked": row["watermarked"], "decoded": row["message"] is not None}

@@ -7,6 +7,7 @@ from typing import Any
 from prcwm.data.outputs import Output
 from prcwm.engine.manifest import Manifest
 from prcwm.engine.status import Status, read_status
+from prcwm.engine.stored_plan import as_listed
 from prcwm.errors import JobError
 
 
@@ -34,7 +35,12 @@ def read_run(output: Output) -> Run:
         for name, value in facts.items()
         if value not in (None, "", []) and value is not False and not name.endswith("fingerprint")
     }
-    return Run(settings, manifest.settings.get("fpr"), manifest.shards, status)
+    return Run(
+        settings,
+        manifest.settings.get("fpr"),
+        as_listed(output.location, manifest)[0].shards,
+        status,
+    )
 
 
 def _plain(value: Any) -> str:

@@ -1,5 +1,6 @@
 """From images to verdicts, in this process."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from prcwm.data.pixels.uploads import Upload, as_upload
-from prcwm.errors import InputError
+from prcwm.errors import InputError, is_out_of_memory
 from prcwm.models.devices import choose_device
 from prcwm.models.diffusion import DiffusionModel
 from prcwm.prc.detect import Finding
@@ -30,6 +31,8 @@ Images = Iterable[Image.Image | Upload] | Image.Image | Upload
 
 _IMAGES_AT_ONCE = 32  # each holds its pixels and readings until the last estimator is done
 _BATCH_PIXELS = 8 * 512**2
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -189,9 +192,28 @@ class Detector:
             for (width, height), waiting in by_canvas.items():
                 size = max(1, _BATCH_PIXELS // (width * height))
                 for batch in (waiting[i : i + size] for i in range(0, len(waiting), size)):
-                    latents = inversion.observe([step.view for _, step in batch])
-                    for (state, step), observed in zip(batch, latents, strict=True):
-                        self._test(state, model, step, observed)
+                    self._test_batch(batch, model, inversion)
+
+    def _test_batch(
+        self, batch: Sequence[tuple[_Progress, Step]], model: SuspectedModel, inversion: Estimator
+    ) -> None:
+        """An image that does not fit in memory keeps the verdict of an earlier estimator."""
+        try:
+            latents = inversion.observe([step.view for _, step in batch])
+        except (MemoryError, RuntimeError) as error:
+            if not is_out_of_memory(error) or inversion is model.estimators[0]:
+                raise
+        else:
+            for (state, step), observed in zip(batch, latents, strict=True):
+                self._test(state, model, step, observed)
+            return
+        if len(batch) == 1:
+            stage, canvas = inversion.name, batch[0][1].view.pose.canvas
+            _log.warning(
+                "%s ran out of memory at %d x %d; the earlier verdict stands", stage, *canvas
+            )
+        for alone in batch if len(batch) > 1 else ():
+            self._test_batch([alone], model, inversion)
 
     def _test(
         self, state: _Progress, model: SuspectedModel, step: Step, observed: NDArray[np.float32]

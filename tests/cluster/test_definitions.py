@@ -1,6 +1,7 @@
 """The definitions cannot be deployed from a test, but they can be held to the code."""
 
 import json
+import re
 import shlex
 from fnmatch import fnmatchcase
 from importlib.resources import files
@@ -22,6 +23,34 @@ from tests.support.stages import toy_job
 
 RAY_JOB = yaml.safe_load((ROOT / "cluster/rayjob.yaml").read_text())["spec"]
 ENTRYPOINT = build_parser().parse_args(shlex.split(RAY_JOB["entrypoint"])[1:])
+SSH_ARGUMENTS = ("log_prefix", "node_id", "provider", "process_runner", "use_internal_ip")
+SSH_NAMES = {"cluster_name": "prcwm", "auth_config": {"ssh_user": "ubuntu"}}
+# From the reference of ray.io/v1, as far as a job like this one has use for it.
+_GROUP = {"rayStartParams": "dict", "template": "V1PodTemplateSpec"}
+KUBERAY = {
+    "RayJobSpec": {
+        **dict.fromkeys(("entrypoint", "runtimeEnvYAML", "submissionMode"), "str"),
+        **dict.fromkeys(
+            ("backoffLimit", "ttlSecondsAfterFinished", "activeDeadlineSeconds"), "int"
+        ),
+        "shutdownAfterJobFinishes": "bool",
+        "rayClusterSpec": "RayClusterSpec",
+    },
+    "RayClusterSpec": {
+        "rayVersion": "str",
+        "authOptions": "AuthOptions",
+        "enableInTreeAutoscaling": "bool",
+        "headGroupSpec": "HeadGroupSpec",
+        "workerGroupSpecs": "list[WorkerGroupSpec]",
+    },
+    "AuthOptions": {"mode": "str", "secretName": "str"},
+    "HeadGroupSpec": _GROUP,
+    "WorkerGroupSpec": {
+        **_GROUP,
+        **dict.fromkeys(("replicas", "minReplicas", "maxReplicas"), "int"),
+        "groupName": "str",
+    },
+}
 
 
 def allows(role, action, key):
@@ -59,6 +88,91 @@ def test_the_aws_definition_meets_the_schema_of_ray_up():
     definition = yaml.safe_load((ROOT / "cluster/aws.yaml").read_text())
     jsonschema.validate(definition, schema)
     assert definition["auth_mode"] == "token"
+
+
+def image_variables():
+    text = (ROOT / "cluster/Dockerfile").read_text().replace("\\\n", " ")
+    return [word for line in text.splitlines() if line[:4] == "ENV " for word in line.split()[1:]]
+
+
+@pytest.mark.parametrize("as_head", [True, False], ids=["head", "worker"])
+def test_rays_own_runner_starts_a_container_with_the_token_and_the_gpus(as_head):
+    from ray.autoscaler._private.auth_token import AUTH_TOKEN_REMOTE_PATH
+    from ray.autoscaler._private.command_runner import DockerCommandRunner
+    from ray.autoscaler._private.util import prepare_config
+
+    config = prepare_config(yaml.safe_load((ROOT / "cluster/aws.yaml").read_text()))
+    answers = {
+        "command -v": "/usr/bin/docker",
+        ".Config.Env": json.dumps(image_variables()),
+        ".Runtimes": "nvidia-container-runtime",
+        "meminfo": "MemAvailable: 16000000 kB",
+    }
+    commands = []
+
+    def on_the_host(command, **_):
+        commands.append(command)
+        return next((text for words, text in answers.items() if words in command), "").encode()
+
+    runner = DockerCommandRunner(config["docker"], **dict.fromkeys(SSH_ARGUMENTS), **SSH_NAMES)
+    runner.ssh_command_runner.run = on_the_host
+    runner.run_init(as_head=as_head, file_mounts={AUTH_TOKEN_REMOTE_PATH: ""}, sync_run_yet=True)
+    (start,) = [command for command in commands if "docker run" in command]
+    assert ":/home/ray/.ray/auth_token" in start
+    assert ("--gpus all" in start) != as_head
+    registry = config["docker"]["image"].partition("/")[0]
+    assert any(f"--password-stdin {registry}" in c for c in config["initialization_commands"])
+
+
+def test_the_roles_have_what_a_first_launch_needs_and_the_actions_exist():
+    from botocore.loaders import Loader
+
+    def actions(name):
+        statements = json.loads((ROOT / f"cluster/{name}-policy.json").read_text())["Statement"]
+        return {action for statement in statements for action in statement["Action"]}
+
+    assert {"iam:CreateServiceLinkedRole", "kms:CreateGrant"} <= actions("head")
+    assert {"ecr:GetAuthorizationToken", "ecr:BatchGetImage", "kms:Decrypt"} <= actions("node")
+    without_operation = {"iam:PassRole", "kms:ReEncryptFrom", "kms:ReEncryptTo"}
+    loader = Loader()
+    for action in (actions("head") | actions("node")) - without_operation:
+        service, name = action.split(":")
+        assert name in loader.load_service_model(service, "service-2")["operations"]
+
+
+def unknown_fields(value, kind, path=""):
+    """Against KubeRay's fields above, and for the pods against Kubernetes' own models."""
+    from kubernetes.client import models
+
+    if listed := re.fullmatch(r"[lL]ist\[(.*)]", kind):
+        return [field for each in value for field in unknown_fields(each, listed[1], path)]
+    if kind in KUBERAY:
+        fields = KUBERAY[kind]
+    elif model := getattr(models, kind, None):
+        fields = {name: model.openapi_types[own] for own, name in model.attribute_map.items()}
+    else:
+        is_right = type(value).__name__ == kind or kind.lower().startswith(type(value).__name__)
+        return [] if is_right else [path]
+    return [
+        field
+        for name, inner in value.items()
+        for field in unknown_fields(inner, fields.get(name, "none"), f"{path}.{name}")
+    ]
+
+
+def test_the_ray_job_has_only_fields_that_exist():
+    assert unknown_fields(RAY_JOB, "RayJobSpec") == []
+    wrong = yaml.safe_load(yaml.safe_dump(RAY_JOB).replace("readOnly", "readonly"))
+    assert len(unknown_fields(wrong | {"backoffLimit": "3"}, "RayJobSpec")) == 2
+
+
+def test_rays_autoscaler_reads_the_ray_jobs_cluster():
+    from ray.autoscaler._private.kuberay import autoscaling_config
+
+    cluster = {"metadata": {"name": "a", "namespace": "b"}, "spec": RAY_JOB["rayClusterSpec"]}
+    types = autoscaling_config._derive_autoscaling_config_from_ray_cr(cluster)
+    head, gpu = (each["resources"] for each in types["available_node_types"].values())
+    assert (head["CPU"], gpu["CPU"], gpu["GPU"]) == (0, 3, 1)
 
 
 def test_the_dockerfile_copies_only_what_exists():

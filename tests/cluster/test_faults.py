@@ -9,6 +9,7 @@ import pytest
 
 from prcwm.data.locations import Location
 from prcwm.engine.parts import list_parts
+from prcwm.engine.status import read_status
 from tests.support.cluster import private_disk
 from tests.support.marked import STEPS
 from tests.support.stages import read_rows, wait_until
@@ -55,6 +56,18 @@ def test_the_driver_is_killed_and_run_again(trial, undisturbed, ending):
         assert f"after {len(before)} shards" in driver.ends()
     assert trial.rows() == undisturbed
     assert before.items() < versions(trial.output).items()
+
+
+def test_the_driver_is_killed_while_it_lists(trial, undisturbed):
+    with trial.scan(faults={"listing": 14}) as driver:
+        trial.held(workers=0, parts=2)
+        driver.kill()
+    status = read_status(trial.output)
+    assert (status.listed, status.inputs) == (False, 12)
+    with trial.scan() as driver:
+        assert "resumed" in driver.ends()
+    assert trial.rows() == undisturbed
+    assert read_status(trial.output).finished
 
 
 def test_s3_throttles_and_drops_connections(s3, proxy, trial, undisturbed):

@@ -80,6 +80,31 @@ def test_a_plain_ray_job_reads_back_every_message(scanned):
     assert [row["message_text"] for row in read_rows(HOME / "scan")] == MESSAGES
 
 
+def test_the_doctor_examines_every_node(loads, logs):
+    places = ("--key", HOME / "key", "--input", HOME / "images", "--output", HOME / "checked")
+    log = finished("submit", "--", "doctor", "--model", "demo", *places, log=logs / "doctor")
+    assert (log.count("  ok  "), log.count("read its message")) == (3 * 7, 2)
+
+
+def test_a_worker_whose_gpu_does_not_work_fails_the_job(logs):
+    job = ("generate", HOME / "p.csv", HOME / "no-gpu", *GENERATE[3:], "--workers", 1)
+    log = finished("submit", "--env=PRCWM_LOGICAL_GPUS=", "--", *job, log=logs / "gpu", status=1)
+    assert "was given a GPU, and cannot use it" in log
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        ("calibrate", HOME / "p.csv", HOME / "reader", "--train-steps", 2),
+        ("evaluate", HOME / "p.csv", HOME / "study", "--schemes", "tree-ring", "--attacks", "flip"),
+    ],
+    ids=lambda job: job[0],
+)
+def test_the_other_jobs_run_under_submit(job, logs):
+    small = ("--model", "demo", "--steps", 2, "--limit", 2, "--workers", 1)
+    assert f"Done: {job[2]}" in finished("submit", "--", *job, *small, log=logs / job[0])
+
+
 def test_the_jobs_exit_status_and_words_come_back(loads, logs):
     log = finished("submit", "--", *GENERATE, "--steps", 3, log=logs / "refused", status=2)
     assert f"steps was {STEPS} and is now 3" in log

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import pytest
 
 from prcwm.engine.attempts import Attempt
@@ -5,7 +7,7 @@ from prcwm.errors import JobError
 from tests.support.stages import numbers
 
 
-def play(attempt, is_fatal):
+def play(attempt, is_fatal, told=None):
     """Drive an attempt as the dispatcher does, until it gets through. Returns the workers lost."""
     for lost in range(999):
         while attempt.probing is not None and not is_fatal([attempt.suspect], 1):
@@ -13,7 +15,7 @@ def play(attempt, is_fatal):
         kept = [item for n, item in enumerate(attempt.items) if n not in attempt.blamed]
         if attempt.probing is None and not is_fatal(kept, attempt.batch_size(8)):
             return lost
-        attempt.lost_worker("crash: died")
+        (told or attempt).lost_worker("crash: died")
     raise AssertionError("it never ends")
 
 
@@ -23,6 +25,13 @@ def test_exactly_the_poison_rows_are_blamed(poison):
     lost = play(attempt, lambda items, _: any(i and int(i.id) in poison for i in items))
     assert set(attempt.blamed) == poison
     assert lost == 2 + 2 * len(poison)
+
+
+def test_a_row_that_takes_its_node_down_is_blamed_in_the_end():
+    attempt = Attempt(0, numbers(4))
+    stand_in = SimpleNamespace(lost_worker=lambda _: attempt.lost_node())
+    lost = play(attempt, lambda items, _: any(i and i.id == "2" for i in items), stand_in)
+    assert (lost, attempt.blamed) == (6, {2: "crash: the worker's whole node went down"})
 
 
 def test_bad_luck_blames_nobody():

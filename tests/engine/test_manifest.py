@@ -78,6 +78,6 @@ def test_a_damaged_manifest_is_refused_by_name(output, change):
 
 
 def test_a_newer_format_asks_for_an_upgrade(output):
-    (output / "_job.json").write_bytes(b'{"version": 2}')
+    (output / "_job.json").write_bytes(b'{"version": 3}')
     with pytest.raises(InputError, match="Upgrade"):
         Manifest.read(output)

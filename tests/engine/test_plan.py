@@ -4,13 +4,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from prcwm.engine.plan import SHARD_BYTES, Plan, rows_for_small_job
+from prcwm.engine.plan import SHARD_BYTES, Plan, cut_into_shards, rows_for_small_job
 from tests.support.stages import Number, numbers
 
 
 def cut(items, rows):
     with closing(Plan(items, rows)) as plan:
-        return [plan.items(shard) for shard in plan.shards]
+        return [list(plan.items(index)) for index in range(plan.count)]
 
 
 @settings(derandomize=True, deadline=None, max_examples=100)
@@ -37,7 +37,7 @@ def test_cutting_again_equals_cutting_afresh():
     with closing(Plan(numbers(20), 7)) as again, closing(Plan(numbers(20), 3)) as afresh:
         again.recut(3)
         assert again.shards == afresh.shards
-        assert again.items(again.shards[-1]) == numbers(20)[18:]
+        assert list(again.items(again.count - 1)) == numbers(20)[18:]
 
 
 @pytest.mark.parametrize("inputs", [1, 2, 5, 17, 64, 1000])
@@ -45,3 +45,8 @@ def test_cutting_again_equals_cutting_afresh():
 def test_a_small_job_has_a_shard_for_every_worker(inputs, workers):
     shards = cut(numbers(inputs), rows_for_small_job(inputs, workers, batch_size=8))
     assert min(inputs, workers) <= len(shards) <= 16 * workers
+
+
+def test_shards_of_an_unknown_input_start_small_and_double():
+    sizes = [shard.size for shard, _ in cut_into_shards(numbers(2000), 500, ramp=2)]
+    assert sizes == [128, 128, 256, 256, 500, 500, 232]

@@ -9,9 +9,11 @@ import pyarrow.parquet as pq
 import pytest
 
 from prcwm.data.locations import Location
+from prcwm.engine import receipts
 from prcwm.engine.options import RunOptions
 from prcwm.engine.parts import list_parts
 from prcwm.engine.run import run_job
+from prcwm.engine.status import read_status
 from prcwm.errors import InputError, JobError, StorageError
 from tests.support.stages import Number, assert_whole, read_rows, toy_job, waiting
 
@@ -102,6 +104,26 @@ def test_a_model_that_does_not_load_leaves_the_output_free(tmp_path):
     with pytest.raises(InputError, match="no such model"):
         run_job(toy_job(tmp_path, 4, {"load": "no model"}), ONE)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_replacement_that_cannot_load_does_not_end_the_job(tmp_path, caplog):
+    faults = {"5": "die once", "reload": "no model once"}
+    assert not run_job(toy_job(tmp_path / "out", 8, faults, tmp_path), ONE).errors
+    assert "replacing a worker (cannot load: no such model)" in caplog.text
+    assert_whole(tmp_path / "out", 8)
+
+
+def test_status_reads_only_the_footers_that_it_has_no_copy_of(copy, monkeypatch):
+    (copy / "part-00003.parquet").unlink()
+    run_job(toy_job(copy, 40), ONE)
+    read, real = [], receipts.read_receipt
+    monkeypatch.setattr(receipts, "read_receipt", lambda *a: read.append(a[1]) or real(*a))
+    assert (read_status(copy).rows, read) == (40, [])
+    (copy / "part-00001.parquet").unlink()
+    os.utime(copy / "part-00002.parquet", (1, 1))
+    assert (read_status(copy).rows, read) == (36, [2])
+    (copy / receipts.NAME).write_bytes(b"damaged")
+    assert (read_status(copy).rows, len(read)) == (36, 10)
 
 
 def test_a_worker_that_dies_and_one_that_hangs_are_replaced(tmp_path, caplog):

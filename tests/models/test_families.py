@@ -229,3 +229,29 @@ def test_sharded_weights_are_fetched_in_one_variant():
     for prefer_half, weights in ((False, plain), (True, half)):
         expected = {*weights, *indexes, "tokenizer_2/spiece.model"}
         assert set(needed_files(TABLE[3], names, prefer_half)) == expected
+
+
+def test_decoder_inversion_at_1024_px_keeps_half_of_the_activations(load, monkeypatch):
+    """Counted on the full-size VAE, without weights."""
+    import diffusers
+
+    model = load("sdxl")
+    with torch.device("meta"):
+        model.vae = diffusers.AutoencoderKL(
+            down_block_types=["DownEncoderBlock2D"] * 4,
+            up_block_types=["UpDecoderBlock2D"] * 4,
+            block_out_channels=TABLE[1].vae_widths,
+            layers_per_block=2,
+        ).requires_grad_(False)
+
+    def kept_gib():
+        kept = {}
+        latent = torch.zeros(1, 4, 128, 128, device="meta", requires_grad=True)
+        with torch.autograd.graph.saved_tensors_hooks(lambda t: kept.setdefault(id(t), t), id):
+            model.decoder(latent, for_inversion=True)
+        return sum(tensor.nbytes for tensor in kept.values()) / 2**30
+
+    checkpointed = kept_gib()
+    monkeypatch.setattr(shared_code, "_MOST_CELLS_WITHOUT_CHECKPOINTS", 128**2)
+    print(checkpointed, kept_gib())
+    assert checkpointed < 11 < 20 < kept_gib()

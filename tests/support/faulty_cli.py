@@ -7,9 +7,12 @@ import json
 import sys
 from dataclasses import replace
 from importlib import import_module
+from itertools import chain, islice
 from pathlib import Path
+from threading import Event
 
 from prcwm.cli.main import main
+from prcwm.engine import run, stored_plan
 from prcwm.engine.run import run_job
 from tests.support.stages import Faulty
 
@@ -18,7 +21,16 @@ def run_faulty_job(job, options):
     def stage(manifest):
         return Faulty(job.stage(manifest), json.loads(faults), Path(marks))
 
+    if stall := json.loads(faults).get("listing"):
+        stall_the_listing(job.source, stall)
     return run_job(replace(job, stage=stage), options)
+
+
+def stall_the_listing(source, after):
+    """So few items then make a stored plan, of two shards a segment."""
+    run.LISTING_PATIENCE, run._FEWEST_STORED, stored_plan._SEGMENT_ROWS = 0, 2, 6
+    items = source._items
+    source._items = lambda notes: chain(islice(items(notes), after), iter(Event().wait, True))
 
 
 if __name__ == "__main__":

@@ -72,7 +72,7 @@ def digest(nonce, identifier):
 
 @dataclass
 class Faulty:
-    """Wraps a stage. `faults` maps an id, "load" or "*" to what happens when the model meets it.
+    """Wraps a stage. `faults` maps an id, "load", "reload" or "*" to what then happens.
 
     A fault that ends in " once" leaves a file in `marks`, with the process id, and is then spent.
     """
@@ -88,13 +88,22 @@ class Faulty:
 
     def load(self):
         self._meet("load")
+        if "reload" in self.faults and any(self.marks.glob("[0-9]*")):  # after a row's fault
+            self._meet("reload")
         self.inner.load()
 
     def process(self, inputs):
         for value in inputs:
             self._meet("*")
-            self._meet(getattr(getattr(value, "ref", value), "id", None))
-        return self.inner.process(inputs)
+            self._meet(value[0])
+        return self.inner.process([value for _, value in inputs])
+
+    def read(self, items):
+        for item, value in zip(items, self.inner.read(items), strict=True):
+            yield value if isinstance(value, RowError) else (item.id, value)
+
+    def harmless_input(self):
+        return "harmless", self.inner.harmless_input()
 
     def _meet(self, name):
         fault = self.faults.get(name, "")

@@ -2,6 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image, ImageOps
 
 import prcwm
@@ -159,3 +160,14 @@ def test_misuse_is_named():
         prcwm.Detector([], "demo")
     with pytest.raises(InputError, match="fast, standard"):
         prcwm.Detector(KEY, "demo", "quick")
+
+
+def test_an_estimator_that_runs_out_of_memory_leaves_the_earlier_verdict(monkeypatch, caplog):
+    def exhausted(*_):
+        raise torch.OutOfMemoryError("CUDA out of memory")
+
+    monkeypatch.setattr("prcwm.models.diffusion.DiffusionModel.invert_fully", exhausted)
+    small = [NOISE.resize((256, 256))] * 2
+    verdicts = prcwm.Detector(KEY, "demo", "thorough", "off").detect(small)
+    assert [(v.watermarked, v.stage) for v in verdicts] == [(False, "inversion")] * 2
+    assert "full-inversion ran out of memory at 256 x 256" in caplog.text

@@ -17,9 +17,16 @@ def register(commands: Commands) -> None:
     parser.add_argument(
         "images",
         metavar="IMAGES",
-        help="a folder, glob, tar, zip, Parquet file, list of locations or generate output",
+        help="a folder, glob, tar, zip, Parquet file, list, S3 Inventory or generate output",
     )
     parser.add_argument("output", metavar="OUTPUT", help="a folder or s3:// prefix for Parquet")
+    parser.add_argument(
+        "--skip-done",
+        action="append",
+        default=[],
+        metavar="OUTPUT",
+        help="skip the images on which an earlier scan has a verdict; repeat it for several",
+    )
     options.add_detection_options(parser)
     options.add_input_options(parser, "image")
     options.add_job_options(parser)
@@ -34,6 +41,7 @@ def run(args: argparse.Namespace) -> int:
             args.images,
             args.output,
             args.keys,
+            skip_done=args.skip_done,
             progress=progress,
             settings=options.detection_settings(args),
             **options.input_options(args),

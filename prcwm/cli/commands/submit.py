@@ -12,8 +12,18 @@ from prcwm.cli.main import Commands, build_parser
 from prcwm.errors import InputError
 from prcwm.watermark.settings import DetectionSettings, GenerationSettings
 
-_JOBS = ("generate", "scan", "calibrate", "evaluate")
-_LOCATIONS = ("prompts", "images", "output", "reader", "start_from", "weights", "reference")
+_JOBS = ("generate", "scan", "calibrate", "evaluate", "doctor")
+_LOCATIONS = (
+    "prompts",
+    "images",
+    "output",
+    "reader",
+    "start_from",
+    "skip_done",
+    "input",
+    "weights",
+    "reference",
+)
 _CREDENTIAL = re.compile("SECRET|PASSWORD|TOKEN$|_KEY$", re.IGNORECASE)
 
 

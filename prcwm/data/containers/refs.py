@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from prcwm.data.listing import InputFile, as_text
-from prcwm.data.locations import Location
+from prcwm.data.locations import Archived, Location
 from prcwm.data.pixels.codec import check_file_size
 from prcwm.errors import ImageError
 
@@ -71,5 +71,12 @@ def fetch_file(location: Location, expected_size: int = 0) -> Fetched:
         return error
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         return ImageError("missing: there is no file at this location")
-    except PermissionError:
-        return ImageError("unreadable: permission denied")
+    except PermissionError as error:
+        return ImageError(why_unreadable(error))
+
+
+def why_unreadable(error: OSError) -> str:
+    """As "cause: detail"."""
+    if isinstance(error, Archived):
+        return f"archived: {error.strerror}"
+    return f"unreadable: {(error.strerror or 'permission denied').lower()}"

@@ -17,12 +17,20 @@ from prcwm.errors import ImageError
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, struct.error, EOFError, ValueError, NotImplementedError)
 _LOCAL_HEADER = struct.Struct("<4s22xHH")  # signature, then the lengths of the name and the extras
+_MEMBER_FIELDS = (
+    "header_offset",
+    "flag_bits",
+    "compress_type",
+    "compress_size",
+    "file_size",
+    "CRC",
+)
 _ENCRYPTED, _UTF8_NAME = 0x1, 0x800
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class ZipRef(ImageRef):
-    member: zipfile.ZipInfo  # so that no worker has to read the archive's directory again
+    member: Sequence[int]  # its _MEMBER_FIELDS, so that no worker reads the directory again
 
     @classmethod
     def fetch(cls, refs: Sequence[Self]) -> Iterator[Fetched]:
@@ -30,7 +38,10 @@ class ZipRef(ImageRef):
             for ref in refs:
                 try:
                     check_file_size(ref.size)
-                    yield _read(stream, ref.member, ref.size)
+                    member = zipfile.ZipInfo(ref.id)
+                    for name, value in zip(_MEMBER_FIELDS, ref.member, strict=True):
+                        setattr(member, name, value)
+                    yield _read(stream, member, ref.size)
                 except ImageError as error:
                     yield error
 
@@ -59,7 +70,7 @@ def zip_refs(file: InputFile, notes: Notes) -> Iterator[ImageRef]:
                 location=file.location,
                 size=member.file_size,
                 version=f"{member.CRC}@{member.header_offset}",
-                member=member,
+                member=tuple(getattr(member, name) for name in _MEMBER_FIELDS),
             )
 
 

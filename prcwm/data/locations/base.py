@@ -14,6 +14,10 @@ _URL = re.compile(r"([a-zA-Z][a-zA-Z0-9+.-]+)://(.*)", re.DOTALL)
 _KINDS: dict[str, type["Location"]] = {}  # by URL scheme
 
 
+class Archived(PermissionError):
+    """An object is in a storage class from which it cannot be read."""
+
+
 @dataclass(frozen=True, slots=True)
 class Entry:
     """A file, as a listing shows it."""

@@ -13,7 +13,8 @@ from typing import Any, BinaryIO, ClassVar
 
 from prcwm.data.locations.base import Entry, Location
 from prcwm.data.locations.ranged import RangedReader
-from prcwm.data.locations.s3_requests import RangePastEnd, request
+from prcwm.data.locations.s3_listing import Page, list_objects
+from prcwm.data.locations.s3_requests import PARSED_OBJECTS, RangePastEnd, request
 from prcwm.errors import InputError, StorageError
 
 _PART_BYTES = 64 * 2**20
@@ -70,21 +71,33 @@ class S3Location(Location):
         return io.BufferedReader(RangedReader(fetch, entry.size))
 
     def stat(self) -> Entry | None:
+        from botocore.exceptions import ClientError
+
+        def head(client: Any) -> Any:
+            try:
+                return client.head_object(Bucket=self.bucket, Key=self.key)
+            except ClientError as error:
+                if error.response["Error"].get("Code") == "400":  # only a GET's answer says why
+                    client.get_object(Bucket=self.bucket, Key=self.key, Range="bytes=0-0")
+                raise
+
         try:
-            head = self._call("head_object", Key=self.key) if self.key else None
+            reply = request(self.bucket, self.key, head, reads=True) if self.key else None
         except FileNotFoundError:
             return None
-        return head and Entry(self, self.name, head["ContentLength"], _version(head))
+        return reply and Entry(self, self.name, reply["ContentLength"], _version(reply))
 
     def is_dir(self) -> bool:
-        return not self.key or next(self._objects(page_size=1), None) is not None
+        page = self._page(1, {}) if self.key else None
+        while page and page.token and not page.objects:
+            page = self._page(1, {"ContinuationToken": page.token})
+        return page is None or bool(page.objects)
 
     def walk(self) -> Iterator[Entry]:
-        for item in self._objects(page_size=1000):
-            if not item["Key"].endswith("/"):  # consoles make such objects to show folders
-                location = S3Location(self.bucket, item["Key"])
-                relative = item["Key"][len(self._prefix) :]
-                yield Entry(location, relative, item["Size"], _version(item))
+        bucket, start = self.bucket, len(self._prefix)
+        for key, size, version in list_objects(self._page, self._prefix):
+            if not key.endswith("/"):  # consoles make such objects to show folders
+                yield Entry(S3Location(bucket, key), key[start:], size, version)
 
     def write_bytes(self, data: bytes, *, overwrite: bool = True) -> None:
         condition = self._condition(overwrite)
@@ -96,7 +109,7 @@ class S3Location(Location):
             client.put_object(Bucket=self.bucket, Key=self.key, **_body(data), **condition)
 
         try:
-            request(str(self), put)
+            request(self.bucket, self.key, put)
         except FileExistsError:
             # An attempt whose answer was lost may have created the object.
             if attempts == 1 or self.read_bytes() != data:
@@ -132,7 +145,9 @@ class S3Location(Location):
 
     def _call(self, operation: str, **arguments: Any) -> Any:
         return request(
-            str(self), lambda s3: getattr(s3, operation)(Bucket=self.bucket, **arguments)
+            self.bucket,
+            self.key,
+            lambda s3: getattr(s3, operation)(Bucket=self.bucket, **arguments),
         )
 
     def _get(self, start: int, length: int | None) -> tuple[bytes, str]:
@@ -146,18 +161,22 @@ class S3Location(Location):
             return reply["Body"].read(), _version(reply)
 
         try:
-            return request(str(self), get)
+            return request(self.bucket, self.key, get, reads=True)
         except RangePastEnd:
             return b"", ""
 
-    def _objects(self, page_size: int) -> Iterator[dict[str, Any]]:
-        after: dict[str, str] = {}
-        while True:
-            page = self._call("list_objects_v2", Prefix=self._prefix, MaxKeys=page_size, **after)
-            yield from page.get("Contents", ())
-            if not page.get("IsTruncated"):
-                return
-            after = {"ContinuationToken": page["NextContinuationToken"]}
+    def _page(self, most: int, start: dict[str, Any]) -> Page:
+        asked = {"Bucket": self.bucket, "Prefix": self._prefix, "MaxKeys": most, **start}
+        try:
+            reply = request(
+                self.bucket, self.key, lambda s3: s3.list_objects_v2(**asked), reads=True
+            )
+        except FileNotFoundError as error:
+            raise InputError(f"{self} cannot be listed: {error.strerror}.") from None
+        objects = reply.get(PARSED_OBJECTS) or [
+            (item["Key"], item["Size"], _version(item)) for item in reply.get("Contents", ())
+        ]
+        return Page(objects, reply["NextContinuationToken"] if reply.get("IsTruncated") else None)
 
     def _condition(self, overwrite: bool) -> dict[str, str]:
         """Some stores ignore If-None-Match. Looking first leaves them only a short race."""

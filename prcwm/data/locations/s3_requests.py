@@ -2,20 +2,30 @@
 
 import errno
 import logging
+import math
 import os
 import random
+import re
 import threading
 import time
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, TypeVar
+from urllib.parse import unquote_plus
+from xml.etree import ElementTree
 
+from prcwm.data.locations.base import Archived
 from prcwm.errors import InputError, StorageError
 
 T = TypeVar("T")
 
 PATIENCE_VARIABLE = "PRCWM_STORAGE_PATIENCE"
+PUBLIC_VARIABLE, REQUESTER_PAYS_VARIABLE = "PRCWM_PUBLIC_BUCKETS", "PRCWM_REQUESTER_PAYS"
+PARSED_OBJECTS = "prcwm.objects"  # in the reply to a listing
 _DEFAULT_PATIENCE = 300.0
+_PATIENCE_FOR_FIRST_CREDENTIALS = 10.0  # most likely there are none
+_BUCKET_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,254}")
+_LONGEST_KEY = 1024  # bytes
 _LONGEST_PAUSE = 20.0
 # "400" is all that a HEAD request, which has no body, says of an expired token.
 _EXPIRED = {"ExpiredToken", "ExpiredTokenException", "TokenRefreshRequired", "InvalidToken", "400"}
@@ -27,6 +37,8 @@ _PASSING = {
 _log = logging.getLogger(__name__)
 _client_lock = threading.Lock()
 _requesting: set[int] = set()  # threads
+_found_public: set[str] = set()  # buckets that were read for want of credentials
+_has_had_credentials = threading.Event()
 
 
 class RangePastEnd(Exception):
@@ -41,15 +53,19 @@ def patience() -> float:
         raise InputError(f"{PATIENCE_VARIABLE} must be a number of seconds.") from None
 
 
-def request(url: str, send: Callable[[Any], T]) -> T:
+def request(bucket: str, key: str, send: Callable[[Any], T], reads: bool = False) -> T:
     """`send(client)`, repeated with jittered back-off for as long as its failure may pass.
 
     The retries are ours because boto3's cover neither a body that breaks off nor expired
-    credentials.
+    credentials. A request that only `reads` may go unsigned.
     """
+    if not _BUCKET_NAME.fullmatch(bucket):
+        raise FileNotFoundError(errno.ENOENT, f"no bucket can be called {bucket!r}")
+    if len(key.encode(errors="replace")) > _LONGEST_KEY:
+        raise FileNotFoundError(errno.ENOENT, f"no key is longer than {_LONGEST_KEY} bytes")
     _requesting.add(threading.get_ident())
     try:
-        return _persist(url, send)
+        return _persist(bucket, f"s3://{bucket}/{key}".removesuffix("/"), send, reads)
     finally:
         _requesting.discard(threading.get_ident())
 
@@ -58,19 +74,22 @@ def requests_in_flight() -> int:
     return len(_requesting)
 
 
-def _persist(url: str, send: Callable[[Any], T]) -> T:
+def _persist(bucket: str, url: str, send: Callable[[Any], T], reads: bool) -> T:
     from boto3.exceptions import Boto3Error
-    from botocore.exceptions import BotoCoreError, ClientError
+    from botocore.exceptions import BotoCoreError, ClientError, NoCredentialsError
     from urllib3.exceptions import HTTPError
 
     start, pause = time.monotonic(), 0.1
     while True:
         try:
-            return send(_client())
+            return _send(bucket, send, reads)
         except (ClientError, BotoCoreError, Boto3Error, HTTPError) as error:
             _raise_if_lasting(error, url)
             waited = time.monotonic() - start
-            if waited >= patience():
+            never_had = isinstance(error, NoCredentialsError) and not _has_had_credentials.is_set()
+            if waited >= min(
+                patience(), _PATIENCE_FOR_FIRST_CREDENTIALS if never_had else math.inf
+            ):
                 raise StorageError(
                     f"{url} still fails after {waited:.0f} s of retries: {error}. Check the "
                     f"endpoint and the credentials, or raise {PATIENCE_VARIABLE}."
@@ -79,6 +98,41 @@ def _persist(url: str, send: Callable[[Any], T]) -> T:
                 _log.warning("retrying %s: %s", url, error)
         time.sleep(pause * random.uniform(0.5, 1))
         pause = min(2 * pause, _LONGEST_PAUSE)
+
+
+def _send(bucket: str, send: Callable[[Any], T], reads: bool) -> T:
+    from botocore.exceptions import ClientError, NoCredentialsError
+
+    if reads and (bucket in _found_public or _is_named(bucket, PUBLIC_VARIABLE)):
+        try:
+            return send(_client(signed=False))
+        except ClientError as error:
+            if _status(error) != 403:
+                raise
+    try:
+        answer = send(_client())
+    except NoCredentialsError as none:
+        _new_client.cache_clear()  # a client keeps its failed lookup
+        if not reads or _has_had_credentials.is_set():
+            raise
+        try:
+            _found_public.add(bucket)
+            return send(_client(signed=False))
+        except ClientError as error:
+            if _status(error) != 403:
+                raise
+            _found_public.discard(bucket)
+            raise none from None
+    _has_had_credentials.set()
+    return answer
+
+
+def _is_named(bucket: str, variable: str) -> bool:
+    return bucket in os.environ.get(variable, "").replace(",", " ").split()
+
+
+def _status(error: Any) -> int:
+    return int(error.response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0))
 
 
 def _raise_if_lasting(error: Exception, url: str) -> None:
@@ -90,18 +144,20 @@ def _raise_if_lasting(error: Exception, url: str) -> None:
         boto.HTTPClientError,
         boto.IncompleteReadError,
         boto.CredentialRetrievalError,
+        boto.NoCredentialsError,  # also what one slow answer of the instance's metadata gives
         HTTPError,
     )
     if isinstance(error, broken_transport):
         return
     if not isinstance(error, boto.ClientError):
         raise StorageError(f"cannot reach {url}: {error}. Check the AWS_* settings.") from error
-    code = error.response.get("Error", {}).get("Code", "")
-    status = error.response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
+    code, status = error.response.get("Error", {}).get("Code", ""), _status(error)
     if code in _EXPIRED:
         _new_client.cache_clear()  # a new session reads the credentials again
     elif code == "NoSuchBucket":
         raise StorageError(f"the bucket of {url} does not exist. Create it, or correct the name.")
+    elif code in ("InvalidBucketName", "KeyTooLongError"):
+        raise FileNotFoundError(errno.ENOENT, f"no object can have this name ({code})") from None
     elif status == 404:
         raise FileNotFoundError(errno.ENOENT, "No such object", url) from None
     elif status == 412:
@@ -109,35 +165,72 @@ def _raise_if_lasting(error: Exception, url: str) -> None:
     elif status == 416:
         raise RangePastEnd from None
     elif code == "InvalidObjectState":
-        raise PermissionError(errno.EACCES, "Object is archived", url) from None
+        raise Archived(errno.EACCES, "restore it from Glacier first", url) from None
     elif not (code in _PASSING or status in (408, 429) or (status >= 500 and status != 501)):
         # Even a denial is no row's fault: revoked credentials look just the same.
         raise StorageError(
-            f"{url} was refused: {error}. Check the credentials and the bucket's policy."
+            f"{url} was refused: {error}. Check the credentials and the bucket's policy. Name a "
+            f"public bucket in {PUBLIC_VARIABLE}, and one that charges its readers in "
+            f"{REQUESTER_PAYS_VARIABLE}."
         ) from error
 
 
-def _client() -> Any:
+def _client(signed: bool = True) -> Any:
     chosen_by = ("AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3", "AWS_PROFILE", "AWS_ACCESS_KEY_ID")
     with _client_lock:
-        return _new_client(os.getpid(), *map(os.environ.get, chosen_by))
+        return _new_client(signed, os.getpid(), *map(os.environ.get, chosen_by))
 
 
-@lru_cache(maxsize=1)
-def _new_client(*_cache_key: object) -> Any:
+@lru_cache(maxsize=2)
+def _new_client(signed: bool, *_cache_key: object) -> Any:
     import boto3
+    from botocore import UNSIGNED
     from botocore.config import Config
 
     config = Config(
         retries={"total_max_attempts": 1},
         connect_timeout=10,
         read_timeout=60,
-        max_pool_connections=64,
+        max_pool_connections=128,
+        signature_version=None if signed else UNSIGNED,
         # Many S3-compatible stores reject the newer checksums. Uploads carry an MD5 instead.
         request_checksum_calculation="when_required",
         response_checksum_validation="when_required",
     )
     try:
-        return boto3.Session().client("s3", config=config)
+        client = boto3.Session().client("s3", config=config)
     except ValueError as error:
         raise StorageError(f"{error}. Correct AWS_ENDPOINT_URL.") from error
+    client.meta.events.register("before-parameter-build.s3", _agree_to_pay)
+    client.meta.events.register("before-parse.s3.ListObjectsV2", _parse_objects)
+    return client
+
+
+def _agree_to_pay(params: dict[str, Any], model: Any, **_: Any) -> None:
+    can_pay = "RequestPayer" in model.input_shape.members
+    if can_pay and _is_named(params.get("Bucket", ""), REQUESTER_PAYS_VARIABLE):
+        params["RequestPayer"] = "requester"
+
+
+def _parse_objects(
+    response_dict: dict[str, Any], customized_response_dict: dict[str, Any], **_: Any
+) -> None:
+    """Take the objects out of a listing before botocore, which needs ten times as long for them."""
+    if response_dict["status_code"] != 200:
+        return
+    try:
+        root = ElementTree.fromstring(response_dict["body"])
+    except ElementTree.ParseError:
+        return
+    space = root.tag.removesuffix("ListBucketResult")
+    keys, sizes, tags = (
+        [each.text or "" for each in root.iter(space + name)] for name in ("Key", "Size", "ETag")
+    )
+    tags = [tag.strip('"') for tag in tags]
+    if not len(keys) == len(sizes) == len(tags) or not all(tags):
+        return
+    if root.findtext(f"{space}EncodingType") == "url":
+        keys = [unquote_plus(key) if "%" in key or "+" in key else key for key in keys]
+    customized_response_dict[PARSED_OBJECTS] = list(zip(keys, map(int, sizes), tags, strict=True))
+    root[:] = [each for each in root if each.tag != f"{space}Contents"]
+    response_dict["body"] = ElementTree.tostring(root)

@@ -1,0 +1,43 @@
+"""`prcwm doctor`: check a machine or a cluster before a job."""
+
+import argparse
+
+from prcwm.cli import options
+from prcwm.cli.main import Commands
+from prcwm.cli.summary import printable
+from prcwm.data.locations import Location
+from prcwm.watermark.settings import SAMPLING, GenerationSettings
+
+_LOCATIONS = {
+    "key": "a key file",
+    "input": "the PROMPTS or IMAGES of a job",
+    "output": "the OUTPUT of a job",
+}
+
+
+def register(commands: Commands) -> None:
+    parser = commands.add_parser(
+        "doctor",
+        help="check CUDA, versions and access on each node, and round-trip one image",
+        description="Check this machine, or each node of a cluster: one line for each check.",
+    )
+    parser.add_argument("--address", help="a Ray cluster (`auto` or HOST:PORT)")
+    for name, words in _LOCATIONS.items():
+        parser.add_argument(f"--{name}", help=words)
+    options.add_settings(parser, GenerationSettings, SAMPLING)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    from prcwm.pipelines.doctor import Examination, doctor
+
+    settings = GenerationSettings(**options.given(args, SAMPLING))
+    key, input, output = (
+        Location.parse(given) if (given := getattr(args, name)) else None for name in _LOCATIONS
+    )
+    failed = False
+    for check in doctor(Examination(settings, key, input, output), args.address):
+        failed |= not check.passed
+        mark = "ok  " if check.passed else "FAIL"
+        print(printable(f"{check.node}  {mark}  {check.name:<10}  {check.words}"), flush=True)
+    return int(failed)

@@ -1,0 +1,41 @@
+"""Refs as JSON, for the plan that a large scan keeps in its output."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from itertools import groupby
+from operator import attrgetter
+from typing import Any
+
+from prcwm.data.containers.parquet import ParquetRef
+from prcwm.data.containers.refs import ImageRef
+from prcwm.data.containers.tar import TarRef
+from prcwm.data.containers.zip import ZipRef
+from prcwm.data.locations import Location
+
+# These names and the classes' fields are part of manifest format 2. A new field needs a default.
+_KINDS: dict[str, type[ImageRef]] = {
+    "file": ImageRef,
+    "tar": TarRef,
+    "zip": ZipRef,
+    "parquet": ParquetRef,
+}
+_NAMES = {kind: name for name, kind in _KINDS.items()}
+
+
+def dump_refs(refs: Sequence[ImageRef]) -> list[Any]:
+    """Each run of one kind as its name and its columns."""
+    runs = []
+    for kind, same in groupby(refs, key=type):
+        run = list(same)
+        columns = {field.name: [*map(attrgetter(field.name), run)] for field in fields(kind)}
+        runs.append([_NAMES[kind], columns | {"location": [*map(str, columns["location"])]}])
+    return runs
+
+
+def load_refs(runs: list[Any]) -> list[ImageRef]:
+    refs = []
+    for name, stored in runs:
+        columns = stored | {"location": [*map(Location.parse, stored["location"])]}
+        rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
+        refs += [_KINDS[name](**row) for row in rows]
+    return refs

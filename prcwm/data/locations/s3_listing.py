@@ -1,0 +1,160 @@
+"""List a prefix in key order, with many requests in flight.
+
+S3 gives a thousand keys a request, but can start after any key. So the keys that are left are cut
+into ranges, whose borders are guessed from the last page. A bad guess costs one small request.
+"""
+
+import os
+import string
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any, NamedTuple
+
+from prcwm.errors import InputError, StorageError
+
+THREADS_VARIABLE = "PRCWM_LIST_THREADS"
+_THREADS = 64
+_PAGE, _FIRST_PAGE = 1000, 64  # keys. Many ranges turn out to be empty
+_SERIAL_PAGES = 2
+_KEYS_AHEAD = 200_000  # that may wait for their turn
+
+Object = tuple[str, int, str]  # key, size and version
+
+
+class Page(NamedTuple):
+    objects: list[Object]
+    token: str | None  # continues it, unless it is the last
+
+
+Fetch = Callable[[int, dict[str, Any]], Page]  # takes the most keys, and where to start
+
+
+@dataclass(eq=False)
+class _Range:
+    after: str
+    last: str | None  # that belongs to it; None is no limit
+    token: str | None = None
+    waiting: deque[list[Object]] = field(default_factory=deque)
+    keys_waiting: int = 0
+    request: Future[Page] | None = None
+    is_done: bool = False
+
+
+def list_objects(fetch: Fetch, prefix: str) -> Iterator[Object]:
+    """The first pages are fetched one by one. So are all, from a store that does not sort them."""
+    threads, pages, is_sorted, before = _threads(), 0, True, ""
+    start: dict[str, Any] = {}
+    while True:
+        page = fetch(_PAGE, start)
+        yield from page.objects
+        if not page.token:
+            return
+        keys = [before, *(key for key, _, _ in page.objects)]
+        pages, is_sorted, before = pages + 1, is_sorted and keys == sorted(keys), keys[-1]
+        if threads > 1 and is_sorted and pages >= _SERIAL_PAGES and page.objects:
+            yield from _Ranges(fetch, prefix, threads).after(page)
+            return
+        start = {"ContinuationToken": page.token}
+
+
+class _Ranges:
+    def __init__(self, fetch: Fetch, prefix: str, threads: int) -> None:
+        self._fetch, self._prefix, self._threads = fetch, prefix, threads
+        self._ranges: list[_Range] = []
+        self._letters: set[str] = set()
+        self._has_idle_threads = True
+
+    def after(self, page: Page) -> Iterator[Object]:
+        self._ranges = [_Range(page.objects[-1][0], None, page.token)]
+        self._split(self._ranges[0], page.objects)
+        executor = ThreadPoolExecutor(self._threads, "listing")
+        try:
+            while self._ranges:
+                asked = self._ask(executor)
+                head = self._ranges[0]
+                if head.waiting:
+                    head.keys_waiting -= len(objects := head.waiting.popleft())
+                    yield from objects
+                elif head.is_done:
+                    del self._ranges[0]
+                else:
+                    wait(asked, return_when=FIRST_COMPLETED)
+                for request, each in asked.items():
+                    if request.done():
+                        self._take(each, request.result())
+        finally:
+            executor.shutdown(wait=False, cancel_futures=True)
+
+    def _ask(self, executor: ThreadPoolExecutor) -> dict[Future[Page], _Range]:
+        """Send requests for the nearest ranges, and return all that are in flight."""
+        asked, ahead = {each.request: each for each in self._ranges if each.request}, 0
+        for each in self._ranges:
+            ahead += each.keys_waiting
+            if ahead > _KEYS_AHEAD or (len(asked) >= self._threads and each is not self._ranges[0]):
+                break
+            if not (each.is_done or each.request):
+                start = (
+                    {"ContinuationToken": each.token} if each.token else {"StartAfter": each.after}
+                )
+                each.request = executor.submit(
+                    self._fetch, _PAGE if each.token else _FIRST_PAGE, start
+                )
+                asked[each.request] = each
+        # Far ranges can keep every thread busy while the nearest, which all wait for, has one.
+        near, ahead = 0, 0
+        for each in self._ranges:
+            if (ahead := ahead + each.keys_waiting) > _KEYS_AHEAD // 4:
+                break
+            near += not each.is_done
+        self._has_idle_threads = near < self._threads // 2
+        return asked
+
+    def _take(self, own: _Range, page: Page) -> None:
+        keys = [key for key, _, _ in page.objects]
+        if keys != sorted(keys):
+            raise StorageError(
+                f"the store lists {self._prefix!r} out of order, so it cannot be listed in "
+                f"parallel. Set {THREADS_VARIABLE}=1."
+            )
+        is_past = bool(keys) and own.last is not None and keys[-1] >= own.last
+        objects = page.objects
+        if is_past or (keys and keys[0] <= own.after):
+            objects = [o for o in objects if own.after < o[0] <= (own.last or o[0])]
+        own.request, own.token, own.is_done = None, page.token, is_past or not page.token
+        if objects:
+            own.after, own.keys_waiting = objects[-1][0], own.keys_waiting + len(objects)
+            own.waiting.append(objects)
+        if not own.is_done and len(objects) > _FIRST_PAGE and self._has_idle_threads:
+            self._has_idle_threads = False
+            self._split(own, objects)
+
+    def _split(self, own: _Range, objects: list[Object]) -> None:
+        sample = "".join(key[len(self._prefix) :] for key, _, _ in objects[::50])
+        self._letters |= {letter for letter in sample if letter.isalpha()}
+        guesses = self._borders(objects[0][0], objects[-1][0])
+        borders = [b for b in islice(guesses, self._threads) if own.last is None or b < own.last]
+        if borders:
+            place = self._ranges.index(own) + 1
+            self._ranges[place:place] = map(_Range, borders, [*borders[1:], own.last])
+            own.last = borders[0]
+
+    def _borders(self, first: str, last: str) -> Iterator[str]:
+        """Rising: `last` counted on at each place that a page does not span, from the right."""
+        pairs = enumerate(zip(first, last, strict=False))
+        shared = next((place for place, (a, b) in pairs if a != b), len(first))
+        for place in range(max(shared - 1, len(self._prefix)), len(self._prefix) - 1, -1):
+            if not (own := last[place : place + 1]).isalnum():
+                continue
+            letters = sorted(self._letters)
+            later = [*string.digits, *letters[:1]] if own in string.digits else letters
+            yield from (last[:place] + character for character in later if character > own)
+
+
+def _threads() -> int:
+    text = os.environ.get(THREADS_VARIABLE, str(_THREADS))
+    if not text.isdecimal() or int(text) < 1:
+        raise InputError(f"{THREADS_VARIABLE} must be a whole number above 0.")
+    return int(text)

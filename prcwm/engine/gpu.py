@@ -1,0 +1,45 @@
+"""Whether a process that was given a GPU can use it."""
+
+import os
+import re
+from pathlib import Path
+
+from prcwm.errors import JobError
+
+LOGICAL_VARIABLE = "PRCWM_LOGICAL_GPUS"  # set on a node whose GPUs exist only in Ray's books
+_DRIVER_FILE, _DEVICES = Path("/proc/driver/nvidia/version"), Path("/dev")
+_OLDEST_DRIVER = {12: 525, 13: 580}  # by CUDA's major version
+
+
+def require_cuda() -> None:
+    """JobError where a worker would otherwise run on the CPU, a hundred times slower."""
+    if not os.environ.get(LOGICAL_VARIABLE) and (problem := cuda_problem()):
+        raise JobError(f"this worker was given a GPU, and cannot use it: {problem}")
+
+
+def cuda_problem() -> str | None:
+    """The likely cause and its fix, or None if CUDA works."""
+    import torch
+
+    if torch.version.cuda is None:
+        return f"torch {torch.__version__} is a build without CUDA. Install one with it."
+    try:
+        (torch.ones(1, device="cuda") + 1).item()
+    except (RuntimeError, AssertionError) as error:
+        reason = str(error).partition("\n")[0].rstrip(".")
+    else:
+        return None
+    if not any(_DEVICES.glob("nvidia[0-9]*")):
+        return (
+            "no NVIDIA device is visible. Start the container with --gpus all, or give the pod an "
+            "nvidia.com/gpu; and check that the node has NVIDIA's driver."
+        )
+    text = _DRIVER_FILE.read_text() if _DRIVER_FILE.exists() else ""
+    driver = re.search(r"\s(\d{3,})\.\d+", text)
+    needed = _OLDEST_DRIVER.get(int(torch.version.cuda.partition(".")[0]), 0)
+    if driver and int(driver[1]) < needed:
+        return (
+            f"the node has driver {driver[1]}, and this torch (CUDA {torch.version.cuda}) needs "
+            f"{needed} or newer. Upgrade the driver, or install torch for an older CUDA."
+        )
+    return f"{reason}. Run nvidia-smi on the node, and `prcwm doctor`."

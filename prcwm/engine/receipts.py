@@ -1,0 +1,70 @@
+"""`_receipts.jsonl.gz`: a copy of the parts' receipts, which spares a request for each footer.
+
+It is only ever a cache. An entry counts while its part is there in the same version.
+"""
+
+import gzip
+import json
+import time
+import zlib
+from contextlib import suppress
+from dataclasses import asdict, replace
+
+from prcwm.data.locations import Location
+from prcwm.engine.manifest import Manifest
+from prcwm.engine.parts import Receipt, part_entries, read_receipt
+from prcwm.engine.threads import ordered_map
+from prcwm.errors import StorageError
+
+NAME = "_receipts.jsonl.gz"
+_READERS = 32
+_FEWEST_WORTH_SAVING = 8
+_SECONDS_BETWEEN_SAVES, _SHARE_OF_TIME = 10.0, 0.02
+
+
+def read_receipts(output: Location, manifest: Manifest) -> list[Receipt]:
+    """Of every committed part, in order."""
+    job, entries = manifest.identity, part_entries(output)
+    known = {
+        receipt.shard: receipt
+        for receipt in _saved(output)
+        if receipt.job == job
+        and receipt.shard in entries
+        and receipt.version == entries[receipt.shard].version
+    }
+    unknown = [shard for shard in entries if shard not in known]
+    for receipt in ordered_map(lambda shard: read_receipt(output, shard, job), unknown, _READERS):
+        known[receipt.shard] = replace(receipt, version=entries[receipt.shard].version)
+    return [known[shard] for shard in entries]
+
+
+class ReceiptSaver:
+    """Saves a list that grows, for a small share of the driver's time."""
+
+    def __init__(self, output: Location, receipts: list[Receipt]) -> None:
+        self._output, self._receipts = output, receipts
+        self._members: list[bytes] = []  # gzip members can be joined, so each is packed once
+        self._count, self._due = 0, 0.0
+
+    def save_if_due(self) -> None:
+        if time.monotonic() >= self._due:
+            self.save()
+
+    def save(self) -> None:
+        if len(self._receipts) < max(_FEWEST_WORTH_SAVING, self._count + 1):
+            return
+        lines = (f"{json.dumps(asdict(each))}\n" for each in self._receipts[self._count :])
+        self._members.append(gzip.compress("".join(lines).encode(), mtime=0))
+        self._count, started = len(self._receipts), time.monotonic()
+        with suppress(StorageError):  # the parts' own writes will say so
+            (self._output / NAME).write_bytes(b"".join(self._members))
+        now = time.monotonic()
+        self._due = now + max(_SECONDS_BETWEEN_SAVES, (now - started) / _SHARE_OF_TIME)
+
+
+def _saved(output: Location) -> list[Receipt]:
+    try:
+        lines = gzip.decompress((output / NAME).read_bytes()).splitlines()
+        return [Receipt(**json.loads(line)) for line in lines]
+    except (OSError, EOFError, zlib.error, ValueError, TypeError):
+        return []
