@@ -3,7 +3,7 @@ PYTHON ?= $(shell command -v python3.11 || echo python3)
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: install demo test lint test-slow test-faults test-sd21 test-install test-lowest cluster constraints
+.PHONY: install demo test lint test-slow test-faults test-sd21 test-install test-lowest fuzz cluster constraints
 
 install: .venv/installed
 
@@ -31,6 +31,9 @@ test-lowest:
 	.venv-lowest/bin/pip install --quiet -c .venv-lowest/bounds.txt --editable '.[dev]'
 	.venv-lowest/bin/pip install --quiet --no-deps invisible-watermark
 	.venv-lowest/bin/pytest
+
+fuzz: .venv/installed-dev
+	FUZZ_SECONDS=$${FUZZ_SECONDS:-60} $(BIN)/pytest tests/test_fuzz.py
 
 cluster: .venv/installed-dev
 	$(BIN)/python -m cluster.loopback

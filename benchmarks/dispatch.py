@@ -8,7 +8,6 @@ Run as `python -m benchmarks.dispatch`. It takes about two minutes.
 
 import heapq
 import logging
-import math
 import random
 import resource
 import sys
@@ -138,7 +137,8 @@ def simulate(workers: int, shards: int, node_hours: float) -> tuple[list[int], f
     assignment: Any = None
     with _in_place_of_ray(cluster):
         own = pool.Pool(Shape(1, 0), assignment, RunOptions(workers=workers))
-        dispatch.Dispatcher(Backlog(plan, set()), own, 8, 600, receipts.append, math.isnan).run()
+        backlog = Backlog(plan, set())
+        dispatch.Dispatcher(backlog, own, 8, 600, receipts.append, lambda _: None).run()
     actors, available = cluster.actors, workers * cluster.monotonic()
     busy = sum(max(min(end, a.dies) - start, 0) for a in actors for start, end in a.spans)
     useful = sum(receipt.finished - receipt.started for receipt in receipts)

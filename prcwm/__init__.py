@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from prcwm.pipelines.export import export
     from prcwm.pipelines.generate import generate
     from prcwm.pipelines.scan import scan
+    from prcwm.pipelines.trace import trace
     from prcwm.prc.detect import detect_latent
     from prcwm.prc.key import Key
     from prcwm.prc.latents import sample_latent
@@ -62,6 +63,7 @@ __all__ = [
     "replay_key",
     "sample_latent",
     "scan",
+    "trace",
 ]
 
 _HOMES = {
@@ -81,6 +83,7 @@ _HOMES = {
     "replay_key": "prc.replay",
     "sample_latent": "prc.latents",
     "scan": "pipelines.scan",
+    "trace": "pipelines.trace",
 }
 
 

@@ -4,6 +4,7 @@ import os
 import runpy
 import shutil
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,7 @@ from prcwm.models.reader.file import read_reader
 FROZEN = Path(__file__).parent / "frozen"
 KEY = FROZEN / "key-v1.key"
 RUN = {"workers": 1, "cpus_per_worker": 1}
+ROWS = {"prompts": (11, 9), "images": (5, 8), "list.txt": (3, 2)}  # then, and now
 
 pytestmark = pytest.mark.usefixtures("local_ray")
 
@@ -53,7 +55,7 @@ def test_scan_resumes_after_the_shipped_reader_is_retrained(unfinished, monkeypa
     retrained = read_reader(FROZEN / "reader-v1.safetensors")
     with pytest.raises(prcwm.InputError, match="reader_fingerprint was"):
         prcwm.scan("images", "scan", KEY, model="demo", effort="fast", reader=retrained)
-    monkeypatch.setattr(reader_file, "_shipped", lambda: [replace(retrained, shipped=True)])
+    monkeypatch.setattr(reader_file, "_shipped_for", lambda _: replace(retrained, shipped=True))
     summary = prcwm.scan("images", "scan", KEY, model="demo", effort="fast", **RUN)
     assert (summary.shards_kept, summary.counts["decoded"]) == (1, 2)
     assert len({pq.read_schema(part).names[-1] for part in Path("scan").glob("part-*")}) == 1
@@ -71,3 +73,21 @@ def test_the_other_jobs_resume(unfinished):
         prcwm.evaluate("prompts.txt", "evaluate", **study, **demo).summary,
     ):
         assert (summary.shards_kept, summary.finished, summary.errors) == (1, True, {})
+
+
+def test_a_job_keeps_the_rows_that_it_began_with_though_they_are_now_read_otherwise(tmp_path):
+    """The manifests are version 0.1's, of inputs that it misread."""
+    shutil.copytree(FROZEN / "misread-0.1", tmp_path, dirs_exist_ok=True)
+    for file in tmp_path.rglob("*"):
+        os.utime(file, (1e9, 1e9))
+    fast = {"model": "demo", "effort": "fast", "dry_run": True}
+    jobs = {
+        "prompts": partial(prcwm.generate, key=KEY, model="demo", dry_run=True),
+        "images": partial(prcwm.scan, keys=KEY, **fast),
+        "list.txt": partial(prcwm.scan, keys=KEY, **fast),
+    }
+    for name, job in jobs.items():
+        begun = job(tmp_path / name, tmp_path / f"from-{name}")
+        afresh = job(tmp_path / name, tmp_path / "new")
+        assert (begun.manifest.prcwm, begun.inputs) == ("0.1.0", ROWS[name][0])
+        assert afresh.inputs == ROWS[name][1]

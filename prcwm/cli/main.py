@@ -5,6 +5,7 @@ import os
 import pkgutil
 import re
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, TypeAlias
@@ -50,6 +51,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(argv)
+    warnings.filterwarnings("ignore", module=r"PIL\.")  # of broken metadata, which is not needed
     try:
         return int(args.run(args))
     except PrcwmError as error:

@@ -99,14 +99,22 @@ def detection_settings(args: argparse.Namespace) -> DetectionSettings:
     return DetectionSettings(**given(args, DetectionSettings.model_fields))
 
 
-def add_input_options(parser: argparse.ArgumentParser, *roles: str) -> None:
-    """`--ROLE-column` for each role and for the id, and `--encoding`."""
+def add_input_options(parser: argparse.ArgumentParser, *roles: str, keeps: bool = False) -> None:
+    """`--ROLE-column` for each role and for the id, `--encoding`, and perhaps `--keep-columns`."""
     group = parser.add_argument_group("reading the input")
     for role in roles:
-        group.add_argument(f"--{role}-column", metavar="NAME", help="default: by its usual names")
+        group.add_argument(
+            f"--{role}-column",
+            action="append" if role == "image" else "store",
+            metavar="NAME",
+            help="or its number from 1, or a path such as meta.name (default: by its usual names)",
+        )
     group.add_argument("--id-column", metavar="NAME", help="'' ignores the input's own ids")
+    if keeps:
+        words = "columns of the input to carry into the output, with commas between them"
+        group.add_argument("--keep-columns", action="append", metavar="NAMES", help=words)
     group.add_argument("--encoding", help="of text files, such as cp1252 (default: detected)")
 
 
 def input_options(args: argparse.Namespace) -> dict[str, Any]:
-    return {k: v for k, v in vars(args).items() if k.endswith("_column") or k == "encoding"}
+    return {k: v for k, v in vars(args).items() if k.endswith(("_column", "_columns", "encoding"))}

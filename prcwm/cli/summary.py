@@ -2,15 +2,16 @@
 
 import time
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from prcwm.data.source import Source
     from prcwm.engine.status import Status, Summary
 
 Line = tuple[str, str]
 
 _COUNTS = {"truncated": "prompts cut at the tokenizer's limit", "decoded": "messages"}
-_ALWAYS_COUNTED = {"scan": ("watermarked",)}
+_ALWAYS_COUNTED = {"scan": ("watermarked",), "trace": ("same", "altered", "different", "unknown")}
 
 
 def print_summary(summary: "Summary") -> None:
@@ -83,13 +84,28 @@ def _plan_lines(summary: "Summary") -> Iterator[Line]:
     )
     columns = ", ".join(f"{role} = {name!r}" for role, name in summary.columns.items())
     yield "columns", columns or "none; the input is no table"
+    if sample := summary.sample:
+        yield "would fail", f"{_by_cause(sample.errors)} of the {sample.rows:,} rows that were read"
+        yield from (("such as", example) for example in sample.examples)
     yield from _input_lines(summary)
 
 
 def _input_lines(summary: "Summary") -> Iterator[Line]:
-    if summary.skipped:
-        yield "skipped", _by_cause(summary.skipped)
-    for remark in summary.remarks:
+    return input_lines(summary, summary.manifest.job)
+
+
+def input_lines(found: "Summary | Source[Any]", job: str) -> Iterator[Line]:
+    """Whatever is in the input and was not used, and every guess about it."""
+    if found.skipped:
+        yield "skipped", _by_cause(found.skipped)
+    if unused := found.unused_columns:
+        from prcwm.data.prompts import setting_in
+
+        advice = ["--keep-columns carries any into the output"] * (job in ("generate", "scan"))
+        if job == "generate" and (settings := [name for name in unused if setting_in(name)]):
+            advice.insert(0, f"--row-settings honours {', '.join(settings)}")
+        yield "not used", ". ".join([f"the columns {', '.join(unused)}", *advice])
+    for remark in found.remarks:
         yield "note", remark
 
 

@@ -22,7 +22,24 @@ def verdict_words(row: Mapping[str, Any], name_model: bool = False) -> str:
         parts.append(f"message 0x{row['message'].hex()}")
     if row["transform"] != "none":
         parts.append(f"after {row['transform']}")
-    return ", ".join(parts)
+    return ", ".join(parts) + (f"; {match_words(row)}" if row.get("match") else "")
+
+
+def match_words(row: Mapping[str, Any]) -> str:
+    """Of a traced row."""
+    if row["match"] == "unknown":
+        return f"unknown ({row['reason']})"
+    original = (
+        f"{row['origin_id']!r} ({row['prompt'][:60]!r})"
+        if row["prompt"]
+        else repr(row["origin_id"])
+    )
+    words = {
+        "same": f"same picture as {original}",
+        "altered": f"altered from {original} at {row['changed']}",
+        "different": f"different picture, with the mark of {original}",
+    }
+    return f"{words[row['match']]}, similarity {row['similarity']:.2f}"
 
 
 def what_else_to_try(settings: DetectionSettings) -> str | None:

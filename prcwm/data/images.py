@@ -17,13 +17,13 @@ from prcwm.data.containers.names import (
     kind_of,
 )
 from prcwm.data.containers.parquet import NoImageColumn, parquet_refs
-from prcwm.data.containers.refs import Fetched, ImageRef, why_unreadable
+from prcwm.data.containers.refs import Choices, Fetched, ImageRef, why_unreadable
 from prcwm.data.containers.stored import dump_refs, load_refs
 from prcwm.data.containers.tar import tar_refs
 from prcwm.data.containers.zip import zip_refs
 from prcwm.data.covered import not_covered
 from prcwm.data.inventory import inventory_files
-from prcwm.data.listing import InputFile, as_text, list_files, suffix_of
+from prcwm.data.listing import InputFile, as_text, list_files, suffix_of, was_unknown_to_0_1
 from prcwm.data.locations import LocationLike
 from prcwm.data.notes import Notes
 from prcwm.data.outputs import Output
@@ -31,7 +31,9 @@ from prcwm.data.pixels.codec import IMAGE_FORMATS, Loaded, decode_image, encode_
 from prcwm.data.pixels.colour import to_rgb
 from prcwm.data.pixels.uploads import USUAL_SIDE, Upload, decode_upload
 from prcwm.data.source import Source
-from prcwm.data.tables.rows import TABLE_SUFFIXES
+from prcwm.data.tables.columns import chosen_name
+from prcwm.data.tables.folders import SplitIds, StaleFiles
+from prcwm.data.tables.rows import TABLE_SUFFIXES, is_zipped_table
 from prcwm.errors import ImageError, RowError
 
 __all__ = [
@@ -62,14 +64,17 @@ class ImageSource(Source[ImageRef]):
         self,
         location: LocationLike,
         *,
-        image_column: str | None = None,
+        image_column: str | Sequence[str] | None = None,
         id_column: str | None = None,
         encoding: str | None = None,
         limit: int | None = None,
+        keep_columns: Sequence[str] = (),
         skip_done: Sequence[Output] = (),
     ) -> None:
         super().__init__(location, limit)
-        self.image_column, self.id_column, self.encoding = image_column, id_column, encoding
+        several = image_column if isinstance(image_column, list | tuple) else [image_column]
+        images = tuple(dict.fromkeys(str(name) for name in several if name not in (None, "")))
+        self._choices = Choices(images, chosen_name(id_column), keep_columns, encoding)
         self.skip_done = skip_done
 
     def _items(self, notes: Notes) -> Iterator[ImageRef]:
@@ -77,24 +82,31 @@ class ImageSource(Source[ImageRef]):
         return not_covered(refs, self.skip_done, notes) if self.skip_done else refs
 
     def _all_refs(self, notes: Notes) -> Iterator[ImageRef]:
+        stale = StaleFiles(notes)
+        splits = SplitIds(lambda file, own: self._refs(own, file, _kind(file)), notes)
         for given in list_files(self.location):
-            listed = inventory_files(given, notes) if given.named else None
+            listed = inventory_files(given, notes) if given.named and not notes.as_0_1 else None
             for file in listed or [given]:
-                yield from self._refs(notes, file, _kind(file))
+                kind = _kind(file)
+                if kind in CONTAINERS and notes.as_0_1 and was_unknown_to_0_1(file.name):
+                    kind = "files that are not images"
+                if kind not in CONTAINERS:
+                    yield from self._refs(notes, file, kind)
+                elif kind != "parquet" or not stale.skips(file, is_columnar=True):
+                    yield from splits.items(file)
 
     def _refs(self, notes: Notes, file: InputFile, kind: str) -> Iterator[ImageRef]:
         try:
             if kind == "image":
                 yield ImageRef.of(file)
             elif kind == "tar":
-                yield from tar_refs(file, notes, self.id_column)
+                yield from tar_refs(file, notes, self._choices)
             elif kind == "zip":
                 yield from zip_refs(file, notes)
             elif kind == "parquet":
-                yield from parquet_refs(file, notes, self.image_column, self.id_column)
+                yield from parquet_refs(file, notes, self._choices)
             elif kind == "list":
-                columns, opener = (self.image_column, self.id_column), partial(self._refs, notes)
-                yield from listed_refs(file, columns, self.encoding, notes, opener)
+                yield from listed_refs(file, self._choices, notes, partial(self._refs, notes))
             else:
                 notes.skipped[kind] += 1
         except NoImageColumn:
@@ -107,7 +119,8 @@ def _kind(file: InputFile) -> str:
     try:
         if file.named:
             by_content = kind_by_content(file.location.read_bytes(0, START_BYTES))
-            if suffix_of(file.name) in TABLE_SUFFIXES and by_content in (None, "zip"):
+            is_table = suffix_of(file.name) in TABLE_SUFFIXES or is_zipped_table(file.name)
+            if is_table and by_content in (None, "zip"):
                 return "list"
             by_name = kind_by_name(file.name)
             return by_content or (by_name if by_name in ("image", *CONTAINERS) else "list")

@@ -11,11 +11,11 @@ from urllib.parse import unquote_plus
 
 import pyarrow as pa
 
+from prcwm.data.compression import DAMAGE, open_unzipped
 from prcwm.data.listing import InputFile, suffix_of
 from prcwm.data.locations import Location, S3Location
 from prcwm.data.notes import Notes
 from prcwm.data.tables.parquet import PARQUET_DAMAGE, cells, open_parquet
-from prcwm.data.tables.rows import GZIP_DAMAGE, open_unzipped
 from prcwm.errors import InputError
 
 _COLUMNS = ("bucket", "key", "size", "e_tag", "is_latest", "is_delete_marker")
@@ -31,7 +31,7 @@ def inventory_files(file: InputFile, notes: Notes) -> Iterator[InputFile] | None
     """None unless `file` is an inventory's manifest, or one of its CSV or Parquet files."""
     try:
         rows = _rows_if_inventory(file.location, suffix_of(file.name))
-    except (ValueError, RecursionError, *PARQUET_DAMAGE, *GZIP_DAMAGE):
+    except (ValueError, RecursionError, *PARQUET_DAMAGE, *DAMAGE):
         return None  # whichever reader comes next will say what is wrong with it
     return None if rows is None else _files(rows, file.location, notes)
 
@@ -69,7 +69,7 @@ def _files(rows: Iterator[Row], inventory: Location, notes: Notes) -> Iterator[I
             elif not key.endswith("/"):
                 size, version = int(row.get("size") or 0), row.get("e_tag") or ""
                 yield InputFile(S3Location(row["bucket"], key), key, size, version)
-    except (ValueError, LookupError, TypeError, csv.Error, *PARQUET_DAMAGE, *GZIP_DAMAGE) as error:
+    except (ValueError, LookupError, TypeError, csv.Error, *PARQUET_DAMAGE, *DAMAGE) as error:
         raise InputError(
             f"the inventory {inventory} or one of its files is missing or damaged ({error!r}). "
             "Give a whole one."

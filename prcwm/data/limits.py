@@ -5,3 +5,5 @@ MAX_IMAGE_BYTES = 512 * 2**20
 MAX_PROMPT_CHARS = 100_000  # CLIP reads about 300
 MAX_RECORD_CHARS = 16 * 2**20  # one line, CSV record or JSON value, with all its columns
 MAX_WORKBOOK_TEXT_BYTES = 256 * 2**20  # an xlsx file's shared strings, which are held in memory
+MAX_WINDOW_BYTES = 128 * 2**20  # of xz or Zstandard: `xz -9` takes half of it
+MAX_ARROW_BATCH_BYTES = 2**30  # a record batch is read whole

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
+from prcwm.data.compression import SUFFIXES
 from prcwm.data.locations import Entry, Location
 from prcwm.errors import InputError
 
@@ -46,9 +47,15 @@ def as_text(name: str) -> str:
 
 
 def suffix_of(name: str) -> str:
-    """The extension in lower case, looking through `.gz`: "A.CSV.gz" gives "csv"."""
-    stem, _, suffix = name.rpartition("/")[2].lower().removesuffix(".gz").rpartition(".")
+    """The extension in lower case, looking through compression: "A.CSV.gz" gives "csv"."""
+    base = name.rpartition("/")[2].lower()
+    stem, _, suffix = (base.rpartition(".")[0] if base.endswith(SUFFIXES) else base).rpartition(".")
     return suffix if stem else ""
+
+
+def was_unknown_to_0_1(name: str) -> bool:
+    """Version 0.1 passed over such a file in a folder."""
+    return name.lower().endswith((*SUFFIXES[1:], ".txz", ".tzst", ".tbz2", ".arrow", ".feather"))
 
 
 def is_system_file(name: str) -> bool:

@@ -1,17 +1,27 @@
 """What a pass over an input found out, for the dry run and the closing summary."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-_MAX_REMARKS = 20
+_MAX_REMARKS, _MAX_UNUSED = 20, 40
 
 
 @dataclass
 class Notes:
+    # Read as version 0.1 did, mistakes and all, so that a job which it began keeps its rows.
+    as_0_1: bool = False
     columns: dict[str, str] = field(default_factory=dict)  # role -> column name
+    unused: list[str] = field(default_factory=list)  # columns that have no role
     skipped: Counter[str] = field(default_factory=Counter)  # cause -> count
     remarks: list[str] = field(default_factory=list)  # guesses that the user should see
+    file: str = ""  # that is being read
 
     def remark(self, text: str) -> None:
         if len(self.remarks) < _MAX_REMARKS and text not in self.remarks:
             self.remarks.append(text)
+
+    def leave_unused(self, names: Iterable[str]) -> None:
+        for name in filter(None, map(str.strip, names)):
+            if len(self.unused) < _MAX_UNUSED and name not in self.unused:
+                self.unused.append(name)

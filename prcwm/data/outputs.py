@@ -9,7 +9,7 @@ from typing import Any
 import pyarrow.parquet as pq
 
 from prcwm.data.locations import Location, LocationLike
-from prcwm.data.schemas import job_of
+from prcwm.data.schemas import SCHEMAS, job_of
 from prcwm.data.tables.parquet import cells, open_parquet, refusing_damage
 from prcwm.errors import InputError
 
@@ -19,7 +19,7 @@ _PART = re.compile(r"part-(\d+)\.parquet")
 @dataclass(frozen=True)
 class Output:
     location: Location
-    job: str  # "generate" or "scan"
+    job: str  # "generate", "scan" or "trace"
     parts: tuple[Location, ...]  # in the order of the input
 
     @staticmethod
@@ -42,12 +42,19 @@ class Output:
                 f"{location} is an evaluation, which has no images or verdicts. `prcwm report` "
                 "draws it if its _job.json is there, and its parts open as one Parquet table."
             )
-        if job not in ("generate", "scan"):
+        if job not in SCHEMAS:
             raise InputError(
                 f"{location} holds no images or verdicts. Give the OUTPUT of a generate or scan "
                 "job that has finished at least one shard."
             )
-        return Output(location, job, parts)
+        return Output(location, str(job), parts)
+
+    @property
+    def kept_columns(self) -> list[str]:
+        """Those that were carried over from the job's input."""
+        own = SCHEMAS[self.job].names
+        with open_part(self.parts[0]) as parquet:
+            return [name for name in parquet.schema_arrow.names if name not in own]
 
     def rows(self, columns: list[str]) -> Iterator[dict[str, Any]]:
         """Every row, streamed. A column that an earlier version did not write is null."""

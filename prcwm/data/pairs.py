@@ -103,7 +103,7 @@ def _stored_array(data: bytes) -> NDArray[np.float32]:
         name = (known or names)[0]
         with archive.open(archive.namelist()[names.index(name)]) as member:
             array = _npy(member)
-    return (array + np.float32(0.5)) / 4 if name == _QUARTERS else array
+    return ((array + 0.5) / 4).astype(np.float32) if name == _QUARTERS else array
 
 
 def _npy(file: IO[bytes]) -> NDArray[np.float32]:

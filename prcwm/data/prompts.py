@@ -2,21 +2,48 @@
 
 import hashlib
 import unicodedata
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from prcwm.data.limits import MAX_PROMPT_CHARS
-from prcwm.data.listing import InputFile, as_text, is_system_file, list_files, suffix_of
+from prcwm.data.listing import (
+    InputFile,
+    as_text,
+    is_system_file,
+    list_files,
+    suffix_of,
+    was_unknown_to_0_1,
+)
 from prcwm.data.locations import LocationLike
 from prcwm.data.notes import Notes
 from prcwm.data.source import Source
 from prcwm.data.tables.cells import cell_text
-from prcwm.data.tables.columns import Columns, Role, Row, id_role
-from prcwm.data.tables.rows import TABLE_SUFFIXES, read_rows
+from prcwm.data.tables.columnar import columnar_format
+from prcwm.data.tables.columns import (
+    SETTING,
+    Columns,
+    Role,
+    Row,
+    chosen_name,
+    id_role,
+    kept_cells,
+    kept_roles,
+)
+from prcwm.data.tables.folders import SplitIds, StaleFiles
+from prcwm.data.tables.rows import COLUMNAR_SUFFIXES, is_table_name, is_zipped_table, read_rows
 from prcwm.errors import InputError
 
 _PROMPT_NAMES = ("prompt", "prompts", "caption", "captions", "text")
-_NOT_PROMPTS = {"readme", "license", "licence", "requirements", "dataset_info", "_job"}
+ROW_SETTINGS = {  # each with the names of its column
+    "negative_prompt": ("negative_prompt", "negative_prompts", "negativeprompt", "negative"),
+    "width": ("width",),
+    "height": ("height",),
+    "steps": ("steps", "num_inference_steps"),
+    "guidance": ("guidance", "guidance_scale", "cfg", "cfg_scale", "cfgscale"),
+    "seed": ("seed",),
+}
+_SAVED_STATE = ("state.json", "dataset_dict.json")  # beside the Arrow files of `datasets`
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,10 +52,13 @@ class PromptRecord:
     prompt: str
     message: bytes | None = None
     error: str | None = None  # "cause: detail" if the row cannot be used; the prompt is then ""
+    settings: tuple[tuple[str, str], ...] = ()  # those of ROW_SETTINGS that the row gives
+    kept: tuple[str | None, ...] = ()  # its cells in the columns to keep
 
     @property
     def fingerprint(self) -> str:
-        fields = ascii((self.id, self.prompt, self.message, self.error is None))
+        more = (self.settings, self.kept) if self.settings or self.kept else ()
+        fields = ascii((self.id, self.prompt, self.message, self.error is None, *more))
         return hashlib.blake2b(fields.encode(), digest_size=12).hexdigest()
 
 
@@ -52,31 +82,49 @@ class PromptSource(Source[PromptRecord]):
         images_per_prompt: int = 1,
         encoding: str | None = None,
         limit: int | None = None,
+        row_settings: bool = False,
+        keep_columns: Sequence[str] = (),
     ) -> None:
         if images_per_prompt < 1:
             raise InputError(f"--images-per-prompt must be at least 1, not {images_per_prompt}.")
         super().__init__(location, limit)
         self.images_per_prompt = images_per_prompt
-        self.encoding = encoding
+        self.encoding, self.keep_columns = encoding, keep_columns
+        prompt_column, id_column, message_column = map(
+            chosen_name, (prompt_column, id_column, message_column)
+        )
+        parent = (
+            (prompt_column or "").rpartition(".")[0].casefold()
+        )  # nested settings lie beside it
         self._roles = (
             Role("prompt", _PROMPT_NAMES, prompt_column or None),
             id_role(id_column),
             Role("message", ("message",), message_column),
+            *(
+                Role(SETTING + setting, (*names, *(f"{parent}.{name}" for name in names)))
+                for setting, names in (ROW_SETTINGS.items() if row_settings else ())
+            ),
+            *kept_roles(keep_columns),
         )
 
     def _items(self, notes: Notes) -> Iterator[PromptRecord]:
+        stale, splits = StaleFiles(notes), SplitIds(self._records, notes)
         for file in list_files(self.location):
-            if not file.named and not _holds_prompts(file):
+            if not file.named and not _holds_prompts(file, notes.as_0_1):
                 notes.skipped["other files"] += 1
-                continue
-            columns = Columns(self._roles, as_text(str(file.location)), notes)
-            for index, row in enumerate(read_rows(file.location, columns, self.encoding)):
-                record = _record(row, file.id_of(f"{index:06}"), file.name)
-                if self.images_per_prompt == 1:
-                    yield record
-                else:
-                    for copy in range(self.images_per_prompt):
-                        yield replace(record, id=f"{record.id}-{copy}")
+            elif not stale.skips(file, suffix_of(file.name) in ("", *COLUMNAR_SUFFIXES)):
+                notes.file = file.name
+                for record in splits.items(file):
+                    if self.images_per_prompt == 1:
+                        yield record
+                    else:
+                        for copy in range(self.images_per_prompt):
+                            yield replace(record, id=f"{record.id}-{copy}")
+
+    def _records(self, file: InputFile, notes: Notes) -> Iterator[PromptRecord]:
+        columns = Columns(self._roles, as_text(str(file.location)), notes)
+        for index, row in enumerate(read_rows(file.location, columns, self.encoding)):
+            yield _record(row, file.id_of(f"{index:06}"), file.name, self.keep_columns)
 
 
 def read_prompts(
@@ -90,35 +138,45 @@ def read_prompts(
     """Every prompt of a file, folder or glob. Each has an `id`, a `prompt` and a `message`.
 
     The columns are found by their usual names, and the encoding is detected, unless they are given.
+    Each guess that a job would show in its summary, such as a code page, is a UserWarning.
 
     Raises:
         InputError: A file or a row cannot be used.
     """
-    records = list(
-        PromptSource(
-            location,
-            prompt_column=prompt_column,
-            id_column=id_column,
-            message_column=message_column,
-            encoding=encoding,
-        )
+    source = PromptSource(
+        location,
+        prompt_column=prompt_column,
+        id_column=id_column,
+        message_column=message_column,
+        encoding=encoding,
     )
+    records = list(source)
+    for remark in source.remarks:
+        warnings.warn(remark, stacklevel=2)
     if errors := [record.error for record in records if record.error]:
         more = f" and {len(errors) - 1} more" if len(errors) > 1 else ""
         raise InputError(f"{errors[0]}. Correct or remove that row{more}.")
     return records
 
 
-def _holds_prompts(file: InputFile) -> bool:
-    stem = file.name.rpartition("/")[2].partition(".")[0].lower()
-    return (
-        suffix_of(file.name) in TABLE_SUFFIXES
-        and stem not in ("", *_NOT_PROMPTS)
-        and not is_system_file(file.name)
-    )
+def setting_in(column: str) -> bool:
+    """Whether a column of this name holds one of ROW_SETTINGS."""
+    own = [column.rpartition(".")[2]]
+    return any(Role(setting, names).candidates(own) for setting, names in ROW_SETTINGS.items())
 
 
-def _record(row: Row, position: str, file: str) -> PromptRecord:
+def _holds_prompts(file: InputFile, as_0_1: bool) -> bool:
+    base = file.name.rpartition("/")[2]
+    if as_0_1:
+        return is_table_name(file.name) and not was_unknown_to_0_1(file.name)
+    if "." not in base and not base.startswith("_") and file.size and not is_system_file(file.name):
+        return columnar_format(file.location.read_bytes(0, 16)) is not None  # as Athena names them
+    if base in _SAVED_STATE:
+        return not (file.location.parent / "dataset_info.json").stat() and base == "state.json"
+    return is_table_name(file.name[:-4] if is_zipped_table(file.name) else file.name)
+
+
+def _record(row: Row, position: str, file: str, keep: Sequence[str]) -> PromptRecord:
     cells = row.cells
     identifier, prompt = cell_text(cells.get("id")), cell_text(cells.get("prompt"))
     if "id" in cells and not (identifier or "").strip():
@@ -129,9 +187,12 @@ def _record(row: Row, position: str, file: str) -> PromptRecord:
         text = cell_text(message)
         message = message if text is None else _composed(text).encode()
 
+    kept = kept_cells(cells, keep) if keep else ()
+    own = {name: cell_text(cell) for name, cell in cells.items() if name.startswith(SETTING)}
+
     if row.error:
         cause, problem = "bad row", row.error
-    elif prompt is None or not isinstance(message, bytes | None):
+    elif prompt is None or None in own.values() or not isinstance(message, bytes | None):
         cause, problem = "bad row", "has a list or an object where text belongs"
     elif len(prompt) > MAX_PROMPT_CHARS:
         cause = "prompt too long"
@@ -140,8 +201,15 @@ def _record(row: Row, position: str, file: str) -> PromptRecord:
         cause, problem = "no prompt", "has an empty prompt"
     else:
         prompt = _composed(prompt).replace("\N{NO-BREAK SPACE}", " ")
-        return PromptRecord(identifier, prompt, message or None)
-    return PromptRecord(identifier, "", None, f"{cause}: row {row.number} of {file} {problem}")
+        given = (
+            (name.removeprefix(SETTING), text)
+            for name, text in own.items()
+            if text and text.strip()
+        )
+        return PromptRecord(identifier, prompt, message or None, None, tuple(sorted(given)), kept)
+    return PromptRecord(
+        identifier, "", None, f"{cause}: row {row.number} of {file} {problem}", kept=kept
+    )
 
 
 def _composed(text: str) -> str:

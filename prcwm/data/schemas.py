@@ -1,6 +1,7 @@
 """The Parquet schemas of job outputs. Each has one row an input."""
 
 import json
+from collections.abc import Sequence
 
 import pyarrow as pa
 
@@ -55,6 +56,22 @@ SCAN_SCHEMA = pa.schema(
     ],
     metadata=_marker("scan"),
 )
+TRACED = pa.schema(
+    [
+        ("match", pa.string()),  # one of MATCHES
+        ("similarity", pa.float64()),
+        ("origin_id", pa.string()),
+        ("prompt", pa.string()),  # the original's
+        ("origin_source", pa.string()),
+        ("origin_sha256", pa.string()),
+        ("changed", pa.string()),  # "left,top,right,bottom; ..." in the original
+        ("changed_in_copy", pa.string()),
+        ("reason", pa.string()),  # why the match is unknown: "cause: detail"
+    ]
+)
+TRACE_SCHEMA = pa.schema([*SCAN_SCHEMA, *TRACED], metadata=_marker("trace"))
+MATCHES = ("different", "altered", "unknown", "same")  # the most suspicious first
+SCHEMAS = {"generate": GENERATE_SCHEMA, "scan": SCAN_SCHEMA, "trace": TRACE_SCHEMA}
 _ADDED_AFTER_0_1 = ("frames", "model", "version")
 
 
@@ -62,6 +79,15 @@ def schema_as_of(version: str, schema: pa.Schema) -> pa.Schema:
     """The columns of an output that prcwm `version` began, which all its parts must share."""
     kept = [field for field in schema if version != "0.1.0" or field.name not in _ADDED_AFTER_0_1]
     return pa.schema(kept, schema.metadata)
+
+
+def with_kept(schema: pa.Schema, names: Sequence[str]) -> pa.Schema:
+    """With the input's columns at its end, as text. A name that is taken becomes `input_NAME`."""
+    for name in names:
+        while name in schema.names:
+            name = f"input_{name}"
+        schema = schema.append(pa.field(name, pa.string()))
+    return schema
 
 
 def job_of(schema: pa.Schema, name: str) -> str | None:

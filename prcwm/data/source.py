@@ -4,7 +4,7 @@ import tempfile
 from abc import ABC, abstractmethod
 from array import array
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 from typing import IO, Generic, Protocol, TypeVar
 
 import numpy as np
@@ -14,6 +14,10 @@ from prcwm.data.notes import Notes
 from prcwm.errors import InputError
 
 _RUN_LENGTH = 2**18  # hashes held in memory at once
+
+
+class EmptyInput(InputError):
+    """A source holds no item at all."""
 
 
 class Identified(Protocol):
@@ -28,20 +32,25 @@ class Source(ABC, Generic[Item]):
     """A re-iterable stream of items in a fixed order, in bounded memory.
 
     A pass that reaches its end, or `limit`, raises InputError if it met no item or one id twice.
-    It leaves its findings in `columns`, `skipped` and `remarks`.
+    It leaves its findings in `columns`, `unused_columns`, `skipped` and `remarks`.
     """
 
     noun: str
 
     def __init__(self, location: LocationLike, limit: int | None) -> None:
-        self.location = Location.parse(location)
+        self.location, self.given = Location.parse(location), str(location)
         self.limit = limit
+        self.as_0_1 = False  # see `Notes`
         self._notes = Notes()
 
     @property
     def columns(self) -> dict[str, str]:
         """The column that was used for each role."""
         return dict(self._notes.columns)
+
+    @property
+    def unused_columns(self) -> list[str]:
+        return [name for name in self._notes.unused if name not in self._notes.columns.values()]
 
     @property
     def skipped(self) -> dict[str, int]:
@@ -56,29 +65,41 @@ class Source(ABC, Generic[Item]):
     @abstractmethod
     def _items(self, notes: Notes) -> Iterator[Item]: ...
 
+    def with_any_ids(self) -> Iterator[Item]:
+        """A pass for a caller to whom ids mean nothing. It raises for no item, too."""
+        self._notes = notes = Notes(self.as_0_1)
+        items = islice(self._items(notes), self.limit)
+        if (first := next(items, None)) is not None:
+            yield from chain([first], items)
+        elif "done already" not in notes.skipped:
+            passed = ", ".join(f"{n} {cause}" for cause, n in notes.skipped.items())
+            raise EmptyInput(
+                f"{self.location} holds no {self.noun}"
+                + (f" (skipped: {passed})." if passed else ".")
+            )
+
     def __iter__(self) -> Iterator[Item]:
-        self._notes = notes = Notes()
         with _HashLedger() as ledger:
-            for item in islice(self._items(notes), self.limit):
+            for item in self.with_any_ids():
                 ledger.add(hash(item.id))
                 yield item
-            if not ledger.count and "done already" not in notes.skipped:
-                passed = ", ".join(f"{n} {cause}" for cause, n in notes.skipped.items())
-                raise InputError(
-                    f"{self.location} holds no {self.noun}"
-                    + (f" (skipped: {passed})." if passed else ".")
-                )
             for suspects in ledger.repeated():
                 self._refuse_duplicates(suspects)
 
     def _refuse_duplicates(self, suspects: set[int]) -> None:
         """Look at the ids themselves: equal hashes alone prove nothing."""
-        first_seen: dict[str, int] = {}
-        for number, item in enumerate(islice(self._items(Notes()), self.limit), 1):
-            if hash(item.id) in suspects and first_seen.setdefault(item.id, number) != number:
+        first_seen: dict[str, tuple[int, str]] = {}
+        notes = Notes(self.as_0_1)
+        for number, item in enumerate(islice(self._items(notes), self.limit), 1):
+            if hash(item.id) not in suspects:
+                continue
+            place = getattr(item, "source", notes.file)
+            first, first_place = first_seen.setdefault(item.id, (number, place))
+            if first != number:
+                places = f" ({first_place} and {place})" * (first_place != place)
                 raise InputError(
-                    f"duplicate id {item.id!r} in {self.location}: inputs {first_seen[item.id]} "
-                    f"and {number} both have it. Make the ids unique, or name another column with "
+                    f"duplicate id {item.id!r} in {self.location}: inputs {first} and {number} "
+                    f"both have it{places}. Make the ids unique, or name another column with "
                     "--id-column (--id-column '' ignores the input's ids)."
                 )
 
@@ -97,10 +118,6 @@ class _HashLedger:
     def __exit__(self, *_: object) -> None:
         if self._spill:
             self._spill.close()
-
-    @property
-    def count(self) -> int:
-        return self._runs * _RUN_LENGTH + len(self._pending)
 
     def add(self, value: int) -> None:
         self._pending.append(value)

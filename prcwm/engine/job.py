@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from prcwm.data.locations import Location
 from prcwm.engine.manifest import Manifest
+from prcwm.errors import RowError
 
 Row = dict[str, Any]
 
@@ -82,6 +83,18 @@ class Needs:
     deadline: float = 600.0  # seconds for one batch; 24 times that if it wants a GPU and has none
 
 
+def _known_errors(items: Sequence[Any]) -> Iterator[Any]:
+    return (RowError(error) if (error := getattr(item, "error", None)) else item for item in items)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """How a dry run finds the rows that would fail, without a model."""
+
+    read: Callable[[Sequence[Any]], Iterator[Any]] = _known_errors  # as `Stage.read`
+    rows: int = 10_000  # at most
+
+
 @dataclass(frozen=True)
 class Job:
     name: str
@@ -92,3 +105,4 @@ class Job:
     needs: Needs = Needs()
     finish: Callable[[Location], None] | None = None  # writes `_` files once every shard is there
     upgrade: Callable[[Mapping[str, Any]], Mapping[str, Any]] = dict  # of older `settings`
+    trial: Trial = Trial()

@@ -13,8 +13,8 @@ from dataclasses import asdict, replace
 from prcwm.data.locations import Location
 from prcwm.engine.manifest import Manifest
 from prcwm.engine.parts import Receipt, part_entries, read_receipt
-from prcwm.engine.threads import ordered_map
 from prcwm.errors import StorageError
+from prcwm.threads import ordered_map
 
 NAME = "_receipts.jsonl.gz"
 _READERS = 32

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any
 
+from prcwm.data.source import Source
 from prcwm.engine import session
 from prcwm.engine.attempts import Backlog
 from prcwm.engine.job import Job
@@ -20,6 +21,7 @@ from prcwm.engine.parts import Receipt
 from prcwm.engine.plan import Plan, rows_for_small_job
 from prcwm.engine.receipts import ReceiptSaver, read_receipts
 from prcwm.engine.resources import Shape, choose_shape, describe
+from prcwm.engine.sample import read_sample
 from prcwm.engine.status import Status, Summary
 from prcwm.engine.stored_plan import Storable, StoredPlan
 from prcwm.errors import InputError, JobError, StorageError
@@ -40,6 +42,8 @@ def run_job(job: Job, options: RunOptions | None = None) -> Summary:
         require_unused(job.output)
     else:
         manifest.require_settings(job.output, job.name, job.settings, job.upgrade)
+        if manifest.prcwm == "0.1.0" and isinstance(job.source, Source):
+            job.source.as_0_1 = True
     with _sigterm_as_interrupt(), ExitStack() as stack:
         return _Run(job, options, stack).execute(manifest)
 
@@ -86,6 +90,8 @@ class _Run:
             worker_shape=str(self.shape or ""),
             shards_kept=self.shards_kept,
             columns=getattr(self.job.source, "columns", {}),
+            unused_columns=getattr(self.job.source, "unused_columns", []),
+            sample=read_sample(self.plan, self.job.trial) if self.options.dry_run else None,
             skipped=getattr(self.job.source, "skipped", {}),
             remarks=getattr(self.job.source, "remarks", []),
         )

@@ -9,8 +9,8 @@ from itertools import islice
 from typing import Any
 
 from prcwm.engine.job import Row, Stage
-from prcwm.engine.threads import read_ahead
 from prcwm.errors import RowError, is_out_of_memory
+from prcwm.threads import read_ahead
 
 _log = logging.getLogger(__name__)
 

@@ -9,6 +9,7 @@ from prcwm.data.locations import Location, LocationLike
 from prcwm.engine.manifest import NAME, Manifest
 from prcwm.engine.parts import Receipt
 from prcwm.engine.receipts import read_receipts
+from prcwm.engine.sample import Sample
 from prcwm.engine.stored_plan import as_listed
 from prcwm.errors import InputError
 
@@ -84,6 +85,8 @@ class Summary(Status):
     worker_shape: str = ""
     shards_kept: int = 0  # from earlier runs
     columns: dict[str, str] = field(default_factory=dict)
+    unused_columns: list[str] = field(default_factory=list)
+    sample: Sample | None = None  # of a dry run
     skipped: dict[str, int] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
 

@@ -21,8 +21,8 @@ from typing import Any, Protocol, runtime_checkable
 from prcwm.data.locations import Location
 from prcwm.engine.manifest import Manifest
 from prcwm.engine.plan import ShardItems, cut_into_shards
-from prcwm.engine.threads import read_ahead
 from prcwm.errors import JobError
+from prcwm.threads import read_ahead
 
 FOLDER, _END = "_plan", "end.json"
 _SEGMENT = re.compile(r"(\d{8,})\.jsonl\.gz")

@@ -6,7 +6,8 @@ from typing import Any
 from PIL import Image
 from torch import Tensor
 
-from prcwm.models.families.stable_diffusion import StableDiffusion
+from prcwm.models.diffusion import plugin_of
+from prcwm.models.families import FAMILIES, family_of_pipeline
 
 
 def sample(
@@ -17,9 +18,10 @@ def sample(
     guidance: float,
     negative_prompt: str | None = None,
 ) -> list[Image.Image]:
-    """An image for each prompt, from a StableDiffusionPipeline and (N, C, h, w) initial latents.
+    """An image for each prompt, from a text-to-image pipeline and (N, C, h, w) initial latents.
 
     Raises:
         NonFiniteError: The model gave NaN or infinity.
     """
-    return StableDiffusion(pipeline).sample(prompts, latents, steps, guidance, negative_prompt)
+    plugin = plugin_of(family_of_pipeline(pipeline) or FAMILIES[0])
+    return plugin(pipeline).sample(prompts, latents, steps, guidance, negative_prompt)

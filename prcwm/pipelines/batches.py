@@ -1,11 +1,12 @@
 """Make a stage a callable for Ray Data's `map_batches`."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pyarrow as pa
 
+from prcwm.data.schemas import with_kept
 from prcwm.engine.job import Row, Stage
 from prcwm.engine.runner import Runner, Work
 
@@ -15,6 +16,16 @@ class BatchStage(Stage):
 
     batch_size: int
     _runner: Runner | None = None
+    _kept_names: Sequence[str] = ()
+
+    def keep(self, names: Sequence[str]) -> None:
+        """Add columns for the cells that each item has `kept` of the input."""
+        own = len(self.schema)
+        self.schema = with_kept(self.schema, names)
+        self._kept_names = self.schema.names[own:]
+
+    def kept_fields(self, item: Any) -> Row:
+        return dict(zip(self._kept_names, item.kept, strict=False))
 
     @abstractmethod
     def item_of(self, row: Row) -> Any:

@@ -150,7 +150,8 @@ def _train(model: ModelRef, steps: int, start: ReaderFile | None, output: Locati
         errors = (row["error"] for row in _stored_rows(output) if row["error"])
         raise JobError(f"too few images to train on. The first error: {next(errors, 'none')}.")
     about = model.architecture
-    network, rho = fit_reader(pairs, steps, start and starting_network(start, about.space))
+    begun = starting_network(start, about.space) if start else None
+    network, rho = fit_reader(pairs, steps, begun)
     save_reader(output / NAME_IN_OUTPUT, network, model, about.layout, rho)
 
 

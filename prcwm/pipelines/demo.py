@@ -1,4 +1,4 @@
-"""The whole product in one go: a key, two generate jobs and a scan, on the embedded model."""
+"""The whole product in one go: a key, two generate jobs, a scan and a trace, on the demo model."""
 
 import csv
 import logging
@@ -7,15 +7,18 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
-from prcwm.data.images import decode_image
+from prcwm.data.images import ImageSource, decode_image
 from prcwm.data.outputs import Output
 from prcwm.data.schemas import SCAN_SCHEMA
 from prcwm.engine.job import Row
 from prcwm.engine.session import ray_session
 from prcwm.errors import InputError, JobError
+from prcwm.pipelines.detect import detect_files, with_originals
 from prcwm.pipelines.generate import generate
 from prcwm.pipelines.scan import scan
 from prcwm.prc.key import Key
+from prcwm.tracing.join import parts_of
+from prcwm.watermark.settings import DetectionSettings
 
 PROMPTS = {
     "desert": "a red desert under the evening sun",
@@ -25,6 +28,7 @@ PROMPTS = {
 }
 _SHORT_MESSAGES = {scene: f"asset {number}" for number, scene in enumerate(PROMPTS, 1)}
 JPEG_QUALITY = 50
+_FORGERY_STEPS = 12
 
 _log = logging.getLogger(__name__)
 
@@ -60,6 +64,34 @@ def run_demo(folder: Path, display: Callable[[], AbstractContextManager[Any]]) -
         expected = (True, message_for(scene, key)) if kind == "marked" else (False, None)
         if (row["watermarked"], row["message_text"]) != expected:
             raise JobError(f"the verdict on {row['id']} is wrong. Reinstall prcwm, or report this.")
+    return rows
+
+
+def trace_two_copies(folder: Path) -> list[Row]:
+    """After `run_demo`: an honest crop, and another picture made from a recovered noise."""
+    import torch
+
+    from prcwm.watermark.detector import Detector
+    from prcwm.watermark.watermarker import Watermarker
+
+    key, copies = Key.load(folder / "demo.key"), folder / "copies"
+    original = decode_image((folder / "pictures" / "marked-desert.png").read_bytes())
+    settings = DetectionSettings(model="demo", effort="fast")
+    noise = torch.from_numpy(Detector(key, settings=settings).recover(original))
+    forger = Watermarker(None, "demo", steps=_FORGERY_STEPS)
+    look = forger.steps, forger.guidance
+    (forgery,) = forger.diffusion_model.sample(["a blue city"], noise / noise.std(), *look)
+    copies.mkdir(exist_ok=True)
+    original.crop((0, 85, 512, 427)).resize((600, 401)).save(copies / "crop.jpg")
+    forgery.save(copies / "forgery.jpg")
+    verdicts = detect_files(
+        [ImageSource(copies / n) for n in ("crop.jpg", "forgery.jpg")], [key], settings
+    )
+    rows = list(with_originals(verdicts, parts_of(folder / "marked")))
+    if [row["match"] == "same" for row in rows] != [True, False] or not rows[1]["match"]:
+        raise JobError(
+            f"the files in {copies} were traced wrongly. Reinstall prcwm, or report this."
+        )
     return rows
 
 

@@ -1,10 +1,14 @@
 """A scan's rows for a few files, computed in this process."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from prcwm.data.images import ImageRef, ImageSource, load_uploads
-from prcwm.data.locations import Location, LocationLike
-from prcwm.data.schemas import SCAN_SCHEMA
+from prcwm.data.listing import suffix_of
+from prcwm.data.locations import Location
+from prcwm.data.schemas import SCAN_SCHEMA, TRACED
+from prcwm.data.source import EmptyInput
+from prcwm.data.sources import fetch_sources
+from prcwm.data.tables.rows import TABLE_SUFFIXES
 from prcwm.engine.job import Row
 from prcwm.errors import InputError, RowError
 from prcwm.pipelines.keys import KeyLike, as_keys
@@ -14,12 +18,12 @@ from prcwm.watermark.settings import DetectionSettings
 
 
 def detect_files(
-    locations: Iterable[LocationLike], keys: Iterable[KeyLike], settings: DetectionSettings
+    sources: Iterable[ImageSource], keys: Iterable[KeyLike], settings: DetectionSettings
 ) -> Iterator[Row]:
-    """A file that is named has that name as its id."""
+    """A row's id is its source, or the name by which its file was given."""
     loaded_keys = as_keys(keys)
     check_before_scan(settings, loaded_keys)
-    named = [pair for location in locations for pair in _named_refs(location)]
+    named = [pair for source in sources for pair in _named_refs(source)]
 
     from prcwm.watermark.detector import Detector  # after the checks, since torch is slow to load
 
@@ -38,13 +42,29 @@ def detect_files(
             yield row | {"status": "ok"} | verdict_fields(loaded, verdict)
 
 
-def _named_refs(location: LocationLike) -> list[tuple[str, ImageRef]]:
-    file = Location.parse(location)
+def with_originals(rows: Iterable[Row], parts: Sequence[Location]) -> Iterator[Row]:
+    """With the columns that `trace` adds. The originals' marks are read once, at the end."""
+    from prcwm.tracing.copies import joined, traced  # slow to load
+
+    listed = list(rows)
+    copies = joined((row for row in listed if row["watermarked"]), parts)
+    for row in listed:
+        if row["watermarked"]:
+            copy = next(copies)
+            file = next(fetch_sources([row["source"]])) if copy.needs_its_file else None
+            yield row | traced(copy, file)
+        else:
+            yield row | dict.fromkeys(TRACED.names)
+
+
+def _named_refs(source: ImageSource) -> list[tuple[str, ImageRef]]:
+    file = source.location
     try:
-        refs = list(ImageSource(location))
-    except InputError:
-        if not (entry := file.stat()):
+        refs = list(source.with_any_ids())
+    except InputError as error:
+        is_table = suffix_of(file.name) in TABLE_SUFFIXES and not isinstance(error, EmptyInput)
+        if is_table or not (entry := file.stat()):
             raise
         # It is no list or archive of images, so let decoding say what it is instead.
         refs = [ImageRef(id=file.name, source=str(file), location=file, size=entry.size)]
-    return [(str(location) if ref.source == str(file) else ref.source, ref) for ref in refs]
+    return [(source.given if ref.source == str(file) else ref.source, ref) for ref in refs]

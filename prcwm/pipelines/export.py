@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from prcwm.data.compression import SUFFIXES
 from prcwm.data.listing import suffix_of
 from prcwm.data.locations import Location, LocationLike
 from prcwm.data.messages import message_text
 from prcwm.data.outputs import Output
-from prcwm.data.schemas import GENERATE_SCHEMA, SCAN_SCHEMA
+from prcwm.data.schemas import GENERATE_SCHEMA, SCHEMAS
 from prcwm.data.writers.destination import publishing
 from prcwm.data.writers.samples import SAMPLE_COLUMNS, samples_of, write_files, write_tars
 from prcwm.data.writers.tables import write_csv, write_json_lines
@@ -18,9 +19,10 @@ from prcwm.errors import InputError
 
 _TABLE_WRITERS = {"csv": write_csv, "jsonl": write_json_lines}
 _IMAGE_WRITERS = {"images": write_files, "webdataset": write_tars}
+_TABLE_NAMES = {"generate": "prompts", "scan": "verdicts", "trace": "matches"}
 _BY_SUFFIX = {"csv": "csv", "jsonl": "jsonl", "ndjson": "jsonl", "tar": "webdataset"}
 # A name like these promises a format that is not on offer.
-_MISLEADING = (".gz", ".zip", ".json", ".tsv", ".xlsx", ".parquet")
+_MISLEADING = (*SUFFIXES, ".zip", ".json", ".tsv", ".xlsx", ".parquet")
 
 
 @dataclass
@@ -40,13 +42,13 @@ def export(
     flagged: bool = False,
     overwrite: bool = False,
 ) -> ExportSummary:
-    """Copy the rows of a generate or scan output into other files.
+    """Copy the rows of a generate, scan or trace output into other files.
 
     Args:
         output: The job's folder or S3 prefix.
         destination: A path or an s3:// URL outside it.
         format: `images`, `webdataset`, `csv` or `jsonl`. By default the destination's extension
-            decides; failing that, a generate output gives images and a scan gives CSV.
+            decides; failing that, a generate output gives images and the others give CSV.
         flagged: Keep only a scan's watermarked rows.
         overwrite: Write to a destination that already holds something.
 
@@ -58,12 +60,14 @@ def export(
     format = format or _usual_format(results, target, folder)
     if format not in (*_TABLE_WRITERS, *_IMAGE_WRITERS):
         raise InputError(f"unknown format {format!r}. Use images, webdataset, csv or jsonl.")
-    if results.job == "scan" and format in _IMAGE_WRITERS:
-        raise InputError(f"{results.location} is a scan and holds no images. Use csv or jsonl.")
-    if results.job != "scan" and flagged:
+    if results.job != "generate" and format in _IMAGE_WRITERS:
+        raise InputError(
+            f"{results.location} is a {results.job} and holds no images. Use csv or jsonl."
+        )
+    if results.job == "generate" and flagged:
         raise InputError(f"--flagged needs a scan, and {results.location} is a generate output.")
     if format in _TABLE_WRITERS and folder:
-        target = target / f"{'verdicts' if results.job == 'scan' else 'prompts'}.{format}"
+        target = target / f"{_TABLE_NAMES[results.job]}.{format}"
     _check_destination(results.location, target, overwrite)
 
     summary = ExportSummary(str(target), format)
@@ -71,7 +75,7 @@ def export(
         manifest, listed = as_listed(results.location, manifest)
         summary.shards_missing = max(manifest.shards - len(results.parts), int(not listed))
     if format in _IMAGE_WRITERS:
-        rows = _counted(results.rows(SAMPLE_COLUMNS), "image", summary)
+        rows = _counted(results.rows([*SAMPLE_COLUMNS, *results.kept_columns]), "image", summary)
         _IMAGE_WRITERS[format](samples_of(rows), target)
     else:
         columns, rows = _table(results)
@@ -88,7 +92,7 @@ def _usual_format(results: Output, target: Location, folder: bool) -> str:
             "or give --format."
         )
     by_suffix = None if folder else _BY_SUFFIX.get(suffix_of(target.name))
-    return by_suffix or ("csv" if results.job == "scan" else "images")
+    return by_suffix or ("images" if results.job == "generate" else "csv")
 
 
 def _check_destination(output: Location, target: Location, overwrite: bool) -> None:
@@ -104,9 +108,10 @@ def _check_destination(output: Location, target: Location, overwrite: bool) -> N
 
 
 def _table(results: Output) -> tuple[list[str], Iterator[dict[str, Any]]]:
-    if results.job == "scan":
-        return SCAN_SCHEMA.names, results.rows(SCAN_SCHEMA.names)
-    stored = [name for name in GENERATE_SCHEMA.names if name != "image"]
+    if results.job != "generate":
+        names = [*SCHEMAS[results.job].names, *results.kept_columns]
+        return names, results.rows(names)
+    stored = [name for name in (*GENERATE_SCHEMA.names, *results.kept_columns) if name != "image"]
     rows = ({**row, "message_text": message_text(row["message"])} for row in results.rows(stored))
     return [*stored, "message_text"], rows
 

@@ -1,19 +1,22 @@
 """The generate job: prompt files to Parquet shards of watermarked images."""
 
 import hashlib
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from prcwm.data.images import IMAGE_FORMATS
 from prcwm.data.locations import Location, LocationLike
 from prcwm.data.prompts import PromptSource
-from prcwm.engine.job import Job, Needs
+from prcwm.data.tables.columns import names_in
+from prcwm.engine.job import Job, Needs, Trial
 from prcwm.engine.manifest import Manifest, begun_with
 from prcwm.engine.options import RunOptions
 from prcwm.engine.run import run_job
 from prcwm.engine.status import Summary
 from prcwm.errors import InputError
-from prcwm.pipelines.generate_stage import GenerateStage
+from prcwm.pipelines.generate_stage import GenerateStage, nonce_of
 from prcwm.pipelines.keys import KeyLike, as_key
 from prcwm.watermark.checks import check_before_generating
 from prcwm.watermark.settings import GENERATION_BATCH, GenerationSettings
@@ -33,6 +36,8 @@ def generate(
     format: str = IMAGE_FORMATS[0],
     seed: int | None = None,
     images_per_prompt: int = 1,
+    row_settings: bool = False,
+    keep_columns: str | Iterable[str] | None = None,
     prompt_column: str | None = None,
     id_column: str | None = None,
     message_column: str | None = None,
@@ -52,6 +57,9 @@ def generate(
         format: `png`, `jpeg` or `webp`.
         seed: Makes the same images in another job. Without it, each output has its own randomness.
         images_per_prompt: Above 1, ids become `ID-0`, `ID-1` and so on.
+        row_settings: Honour each row's own `negative_prompt`, `width`, `height`, `steps`,
+            `guidance` and `seed`. An empty cell leaves the job's setting.
+        keep_columns: Columns of the input that the output is to have too, as text.
         prompt_column: By default found by its usual names, as are `id_column` and `message_column`.
         encoding: Of a text file. By default it is detected.
         limit: Take only the first inputs.
@@ -70,6 +78,7 @@ def generate(
     if not watermark and message is not None:
         raise InputError("plain images carry no message. Leave out --message or --no-watermark.")
     marking_key = as_key(key) if watermark and key is not None else None
+    kept = names_in(keep_columns)
     source = PromptSource(
         prompts,
         prompt_column=prompt_column,
@@ -78,6 +87,8 @@ def generate(
         images_per_prompt=images_per_prompt,
         encoding=encoding,
         limit=limit,
+        row_settings=row_settings,
+        keep_columns=kept,
     )
     batch_size = run_options.batch_size or GENERATION_BATCH
     make = partial(
@@ -91,8 +102,10 @@ def generate(
     needs = Needs(gpu=True, cpus=8, batch_size=GENERATION_BATCH, shard_rows=rows)
 
     def stage_for(manifest: Manifest) -> GenerateStage:
-        nonce = manifest.nonce if seed is None else f"seed {seed}"
-        return make(settings=settings, nonce=hashlib.sha256(nonce.encode()).digest())
+        own = hashlib.sha256(manifest.nonce.encode()).digest()
+        stage = make(settings=settings, nonce=own if seed is None else nonce_of(seed))
+        stage.keep(kept)
+        return stage
 
     record = settings.record() | {
         "key_id": marking_key.id if marking_key else None,
@@ -103,6 +116,8 @@ def generate(
         "images_per_prompt": images_per_prompt,
         "limit": limit,
         "format": format,
+        "row_settings": row_settings or None,
+        "keep_columns": kept or None,
     }
     job = Job("generate", source, location, stage_for, record, needs, upgrade=settings.upgraded)
-    return run_job(job, run_options)
+    return run_job(replace(job, trial=Trial(make(settings=settings).read)), run_options)

@@ -1,7 +1,9 @@
 """Prompts to watermarked images, a batch at a time."""
 
 import hashlib
+import re
 import secrets
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,6 +18,7 @@ from prcwm.errors import InputError, RowError
 from prcwm.pipelines.batches import BatchStage
 from prcwm.pipelines.keys import KeyLike, as_key
 from prcwm.prc.latents import image_id, row_seed
+from prcwm.watermark.checks import checked_size
 from prcwm.watermark.settings import GENERATION_BATCH, GenerationSettings, ModelLike
 
 
@@ -58,18 +61,26 @@ class GenerateStage(BatchStage):
     def read(self, items: Sequence[PromptRecord]) -> Iterator[PromptRecord | RowError]:
         for record in items:
             try:
-                yield RowError(record.error) if record.error else self._with_message(record)
-            except InputError as error:
-                yield RowError(f"message too long: {error}")
+                yield RowError(record.error) if record.error else self._checked(record)
+            except RowError as error:
+                yield error
 
     def process(self, inputs: Sequence[PromptRecord]) -> list[tuple[Image.Image, bool]]:
-        prompts = [record.prompt for record in inputs]
-        images = self._watermarker.generate(
-            prompts,
-            [record.message for record in inputs] if self.key else None,
-            seeds=[row_seed(self.key, self.nonce, r.id, r.prompt, r.message) for r in inputs],
-        )
-        return list(zip(images, self._watermarker.truncated(prompts), strict=True))
+        """Rows with settings of their own are batched with those that have the same."""
+        alike, images = defaultdict[Any, list[int]](list), dict[int, Image.Image]()
+        for index, record in enumerate(inputs):
+            alike[tuple(_look(record).items())].append(index)
+        for look, indexes in alike.items():
+            rows = [inputs[index] for index in indexes]
+            made = self._watermarker.generate(
+                [record.prompt for record in rows],
+                [record.message for record in rows] if self.key else None,
+                seeds=[row_seed(self.key, self._nonce(r), r.id, r.prompt, r.message) for r in rows],
+                **dict(look),
+            )
+            images |= zip(indexes, made, strict=True)
+        truncated = self._watermarker.truncated([record.prompt for record in inputs])
+        return [(images[index], is_cut) for index, is_cut in enumerate(truncated)]
 
     def rows(self, item: PromptRecord, result: tuple[Image.Image, bool]) -> Iterable[Row]:
         image, truncated = result
@@ -83,10 +94,11 @@ class GenerateStage(BatchStage):
             "height": image.height,
             "sha256": hashlib.sha256(data).hexdigest(),
             "truncated": truncated,
+            **self.kept_fields(item),
         }
 
     def error_fields(self, item: PromptRecord) -> Row:
-        return {"prompt": item.prompt or None}
+        return {"prompt": item.prompt or None, **self.kept_fields(item)}
 
     def counts(self, row: Row) -> Iterable[str]:
         return ["truncated"] if row["truncated"] else []
@@ -103,10 +115,42 @@ class GenerateStage(BatchStage):
         message = message.encode() if isinstance(message, str) else message
         return PromptRecord(str(row["id"]), str(row["prompt"]), message)
 
+    def _checked(self, record: PromptRecord) -> PromptRecord:
+        try:
+            self._nonce(record)
+            if look := _look(record):
+                settings = self.settings.replace(**look).completed()
+                about = settings.model_ref.architecture
+                checked_size(settings.width, settings.height, self.key, about.layout, about.family)
+        except InputError as error:
+            raise RowError(f"bad setting: {error}") from None
+        try:
+            return self._with_message(record)
+        except InputError as error:
+            raise RowError(f"message too long: {error}") from None
+
+    def _nonce(self, record: PromptRecord) -> bytes:
+        """A row's own seed stands in for the job's. Web UIs write −1 for a random one."""
+        seed = dict(record.settings).get("seed", "-1").strip()
+        if not re.fullmatch(r"-?\d{1,40}(\.0*)?", seed):
+            raise InputError(f"a seed is a whole number, not {seed[:60]!r}.")
+        number = int(seed.partition(".")[0])
+        return self.nonce if number == -1 else nonce_of(number)
+
     def _with_message(self, record: PromptRecord) -> PromptRecord:
         """The record with the padded message that its image will carry."""
         if self.key and record.message is not None:
             return replace(record, message=self.key.pack_message(record.message))
         if self.key and self._gives_ids:
-            return replace(record, message=image_id(self.key, self.nonce, record.id, record.prompt))
+            return replace(
+                record, message=image_id(self.key, self._nonce(record), record.id, record.prompt)
+            )
         return replace(record, message=self._default_message)
+
+
+def nonce_of(seed: int) -> bytes:
+    return hashlib.sha256(f"seed {seed}".encode()).digest()
+
+
+def _look(record: PromptRecord) -> dict[str, str]:
+    return {name: value for name, value in record.settings if name != "seed"}

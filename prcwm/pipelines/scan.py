@@ -1,7 +1,8 @@
 """The scan job: images to Parquet shards of verdicts."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -9,7 +10,8 @@ from prcwm.data.images import ImageSource
 from prcwm.data.locations import Location, LocationLike
 from prcwm.data.outputs import Output
 from prcwm.data.schemas import schema_as_of
-from prcwm.engine.job import Job, Needs
+from prcwm.data.tables.columns import names_in
+from prcwm.engine.job import Job, Needs, Trial
 from prcwm.engine.manifest import Manifest, begun_with
 from prcwm.engine.options import RunOptions
 from prcwm.engine.parts import list_parts
@@ -27,6 +29,7 @@ __all__ = ["ScanStage", "scan"]
 _READER_NEEDS = Needs(gpu=False, cpus=1, batch_size=DETECTION_BATCH, shard_rows=8192)
 _INVERSION_NEEDS = Needs(gpu=True, cpus=8, batch_size=DETECTION_BATCH, shard_rows=1024)
 _DECODER_INVERSION_NEEDS = Needs(gpu=True, cpus=8, batch_size=2, shard_rows=64, deadline=1800)
+_IMAGES_IN_A_DRY_RUN = 64
 _NEEDS = {"fast": _READER_NEEDS, "standard": _INVERSION_NEEDS}
 
 _log = logging.getLogger(__name__)
@@ -37,10 +40,11 @@ def scan(
     output: LocationLike,
     keys: KeyLike | Iterable[KeyLike],
     *,
-    image_column: str | None = None,
+    image_column: str | Sequence[str] | None = None,
     id_column: str | None = None,
     encoding: str | None = None,
     limit: int | None = None,
+    keep_columns: str | Iterable[str] | None = None,
     skip_done: "LocationLike | Iterable[LocationLike]" = (),
     **options: Any,
 ) -> Summary:
@@ -51,9 +55,11 @@ def scan(
             `generate` output.
         output: A new folder or S3 prefix, or this job's own.
         keys: Keys, or the locations of their files.
-        image_column: Of a table. By default it is found by its usual names, as is `id_column`.
+        image_column: Of a table, or a list of them. By default every column of images is scanned.
+        id_column: By default it is found by its usual names.
         encoding: Of a list. By default it is detected.
         limit: Take only the first inputs.
+        keep_columns: Columns of the input that the output is to have too, as text.
         skip_done: The outputs of earlier scans. An image with a verdict in one of them, under the
             same id and version, is left out.
         options: The fields of `DetectionSettings`, or a whole one as `settings`; and the fields of
@@ -72,9 +78,12 @@ def scan(
     settings = settings.replace(fpr=fpr).pinned(begun_with(location))
     check_before_scan(settings, loaded_keys)
 
+    kept = names_in(keep_columns)
+    is_one = isinstance(image_column, list | tuple) and len(image_column) == 1
     record = settings.record() | {
         "key_ids": [key.id for key in loaded_keys],
-        "image_column": image_column,
+        "image_column": image_column[0] if image_column and is_one else image_column,
+        "keep_columns": kept or None,
         "limit": limit,
     }
     several = [skip_done] if isinstance(skip_done, str | PathLike | Location) else skip_done
@@ -85,17 +94,20 @@ def scan(
         id_column=id_column,
         encoding=encoding,
         limit=limit,
+        keep_columns=kept,
         skip_done=[*filter(None, (_earlier_scan(each, location, record) for each in earlier))],
     )
 
     def stage_for(manifest: Manifest) -> ScanStage:
         stage = ScanStage(loaded_keys, settings=settings)
         stage.schema = schema_as_of(manifest.prcwm, stage.schema)
+        stage.keep(kept)
         return stage
 
     needs = _NEEDS.get(settings.effort, _DECODER_INVERSION_NEEDS)
     job = Job("scan", source, location, stage_for, record, needs, upgrade=settings.upgraded)
-    return run_job(job, run_options)
+    trial = Trial(ScanStage(loaded_keys, settings=settings).read, _IMAGES_IN_A_DRY_RUN)
+    return run_job(replace(job, trial=trial), run_options)
 
 
 def _earlier_scan(earlier: Location, output: Location, record: dict[str, Any]) -> Output | None:

@@ -11,15 +11,15 @@ from PIL import Image
 
 from prcwm.data.images import ImageRef, LoadedUpload, load_uploads
 from prcwm.data.locations import Location
-from prcwm.data.pixels.uploads import as_upload
+from prcwm.data.pixels.uploads import USUAL_SIDE, as_upload
 from prcwm.data.schemas import SCAN_SCHEMA
 from prcwm.engine.job import Row
-from prcwm.engine.threads import ordered_map
 from prcwm.errors import InputError, RowError
 from prcwm.models.reader.file import reader_note
 from prcwm.pipelines.batches import BatchStage
 from prcwm.pipelines.keys import KeyLike, as_keys
 from prcwm.prc.verdict import Verdict
+from prcwm.threads import ordered_map
 from prcwm.watermark.settings import DETECTION_BATCH, DetectionSettings, ModelLike
 
 _PARALLEL_DOWNLOADS = 8
@@ -32,6 +32,7 @@ class ScanStage(BatchStage):
     """
 
     schema = SCAN_SCHEMA
+    _side = USUAL_SIDE
 
     def __init__(
         self,
@@ -49,9 +50,10 @@ class ScanStage(BatchStage):
 
         self._detector = Detector(self.keys, settings=self.settings)
         self._detector.load()
+        self._side = self._detector.finest_side
 
     def read(self, items: Sequence[ImageRef]) -> Iterator[LoadedUpload | RowError]:
-        side = self._detector.finest_side
+        side = self._side
 
         def load(ref: ImageRef) -> LoadedUpload | RowError:
             return next(load_uploads([ref], side))
@@ -71,7 +73,7 @@ class ScanStage(BatchStage):
         return [self.error_fields(item) | result]
 
     def error_fields(self, item: ImageRef) -> Row:
-        return {"source": item.source, "version": item.version or None}
+        return {"source": item.source, "version": item.version or None, **self.kept_fields(item)}
 
     def counts(self, row: Row) -> Iterable[str]:
         found = {"watermarked": row["watermarked"], "decoded": row["message"] is not None}

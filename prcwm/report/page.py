@@ -1,5 +1,7 @@
 """One self-contained HTML page about a job's output."""
 
+import re
+
 import jinja2
 
 from prcwm.data.messages import message_text
@@ -7,14 +9,19 @@ from prcwm.data.outputs import Output
 from prcwm.report import wording
 from prcwm.report.chart import evidence_chart
 from prcwm.report.run import read_run
-from prcwm.report.survey import survey
-from prcwm.report.thumbnails import thumbnails
+from prcwm.report.survey import Pick, survey
+from prcwm.report.thumbnails import Wanted, thumbnails
 from prcwm.report.totals import Totals
 
 
 def render(output: Output) -> str:
     found, run = survey(output), read_run(output)
-    rows = [pick.row for pick in found.shown]
+    wanted = [_pictures_of(pick, output.job) for pick in found.shown]
+    made = iter(thumbnails([each for own in wanted for each in own]))
+    cards = [
+        (pick.row, *(next(made) for _ in own))
+        for pick, own in zip(found.shown, wanted, strict=True)
+    ]
     return (
         environment()
         .get_template(f"{output.job}.html")
@@ -24,9 +31,29 @@ def render(output: Output) -> str:
             total=Totals.of(found, run.status),
             run=run,
             chart=evidence_chart(found),
-            cards=list(zip(rows, thumbnails(found.shown, output.job), strict=True)),
+            cards=cards,
         )
     )
+
+
+def _pictures_of(pick: Pick, job: str) -> list[Wanted]:
+    row = pick.row
+    if job == "generate":
+        return [Wanted(f"{pick.part}#image/{pick.index}", row["sha256"])]
+    if job == "scan":
+        return [Wanted(row["source"], row["sha256"])]
+    return [
+        Wanted(row["source"], row["sha256"], _boxes(row["changed_in_copy"])),
+        Wanted(row["origin_source"], row["origin_sha256"], _boxes(row["changed"])),
+    ]
+
+
+def _boxes(text: str | None) -> list[list[int]]:
+    boxes = (
+        [*map(int, box)]
+        for box in re.findall(r"(\d{1,6}),(\d{1,6}),(\d{1,6}),(\d{1,6})", text or "")
+    )
+    return [box for box in boxes if box[0] <= box[2] and box[1] <= box[3]]
 
 
 def environment(package: str = "prcwm.report") -> jinja2.Environment:

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from prcwm.data.locations import Location
 from prcwm.data.outputs import Output, open_part
-from prcwm.data.schemas import error_cause
+from prcwm.data.schemas import MATCHES, error_cause
 
 MAX_PARTS = 500
 MAX_SHOWN = 48
@@ -45,9 +45,11 @@ class Survey:
     stages: Counter[str] = field(default_factory=Counter)
     causes: Counter[str] = field(default_factory=Counter)
     examples: dict[str, list[dict[str, Any]]] = field(default_factory=dict)  # by cause
+    matches: Counter[str] = field(default_factory=Counter)
+    copied: Counter[tuple[str, str, str]] = field(default_factory=Counter)  # source, id and prompt
     flagged_bins: np.ndarray = field(default_factory=_bins)
     other_bins: np.ndarray = field(default_factory=_bins)
-    shown: list[Pick] = field(default_factory=list)  # a uniform sample: flagged or generated rows
+    shown: list[Pick] = field(default_factory=list)  # a uniform sample of the rows with a picture
 
     @property
     def ok(self) -> int:
@@ -74,12 +76,15 @@ def survey(output: Output) -> Survey:
         # The rows with the lowest tickets overall are a uniform sample.
         candidates = np.flatnonzero(showable)
         tickets = rng.random(len(candidates))
+        if output.job == "trace":  # the suspicious ones come first
+            tickets += _count_matches(table.filter(ok), found)
         for k in np.argsort(tickets)[:MAX_SHOWN]:
             index = int(candidates[k])
             row = table.slice(index, 1).to_pylist()[0]
             lottery.append((tickets[k], number, Pick(part, index, row)))
         lottery = sorted(lottery, key=lambda entry: entry[0])[:MAX_SHOWN]
-    found.shown = [pick for _, _, pick in sorted(lottery, key=lambda e: (e[1], e[2].index))]
+    in_order = sorted(lottery, key=lambda entry: (int(entry[0]), entry[1], entry[2].index))
+    found.shown = [pick for _, _, pick in in_order]
     return found
 
 
@@ -104,6 +109,15 @@ def _count_verdicts(table: pa.Table, ok: np.ndarray, found: Survey) -> np.ndarra
     found.flagged_bins += np.bincount(bins[flagged], minlength=len(EVIDENCE_EDGES))
     found.other_bins += np.bincount(bins[ok & ~flagged], minlength=len(EVIDENCE_EDGES))
     return flagged
+
+
+def _count_matches(table: pa.Table, found: Survey) -> list[int]:
+    """Add a trace's rows to the counts, and return each one's place among MATCHES."""
+    rows = table.select(["match", "origin_source", "origin_id", "prompt"]).to_pylist()
+    for match, *original in (row.values() for row in rows):
+        found.matches[match] += 1
+        found.copied.update([tuple(original)] if original[0] else [])
+    return [MATCHES.index(row["match"]) for row in rows]
 
 
 def _mask(column: pa.ChunkedArray) -> np.ndarray:

@@ -1,65 +1,62 @@
 """Small copies of the images that a report shows, as data URIs."""
 
 import base64
+import hashlib
 import io
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 
-from PIL import Image
+from PIL import ImageDraw
 
-from prcwm.data.images import ImageRef, ImageSource, load_images
-from prcwm.data.locations import Location
-from prcwm.errors import InputError, StorageError
-from prcwm.report.survey import Pick
+from prcwm.data.images import decode_image
+from prcwm.data.sources import fetch_sources
+from prcwm.errors import ImageError, StorageError
 
 _SIZE = (320, 320)
+_OUTLINE = (255, 64, 32)
 
 
-def thumbnails(picks: list[Pick], job: str) -> list[str | None]:
-    """One for each pick; None where the image has moved, changed or cannot be reached."""
-    sources = [p.row["source"] if job == "scan" else f"{p.part}#image/{p.index}" for p in picks]
-    by_file: dict[tuple[Location, str | None], set[str]] = defaultdict(set)
-    # A scan's input may be out of reach by now, and the rest of its report is still of use.
-    with suppress(InputError, StorageError, OSError):
-        for source in sources:
-            if holder := _holder(source):
-                by_file[holder].add(source)
-    by_digest: dict[str | None, str] = {}
-    for (file, column), wanted in by_file.items():
-        with suppress(InputError, StorageError, OSError):
-            for item in load_images(_find(file, column, wanted)):
-                if item.image:
-                    by_digest[item.sha256] = _data_uri(item.image)
-    # Going by the digest, a picture is never shown beside another picture's verdict.
-    return [by_digest.get(pick.row["sha256"]) for pick in picks]
+@dataclass(frozen=True)
+class Wanted:
+    source: str | None
+    sha256: str | None
+    boxes: Sequence[Sequence[int]] = ()  # to outline, in the image's own pixels
 
 
-def _holder(source: str) -> tuple[Location, str | None] | None:
-    """The file that holds `source`, and its image column if it is Parquet."""
-    # A `#` sets off the place in a container, but file names may hold one too.
-    cuts = [len(source), *(i for i, character in enumerate(source) if character == "#")]
-    for cut in cuts:
-        file = Location.parse(source[:cut])
-        with suppress(OSError):  # the whole source may be too long for a file name
-            if file.stat():
-                column, _, row = source[cut + 1 :].rpartition("/")
-                return file, column if row.isdigit() else None
-    return None
+def thumbnails(wanted: Sequence[Wanted]) -> list[str | None]:
+    """One for each; None where the image has moved, changed or cannot be reached."""
+    listed = sorted((each.source, index) for index, each in enumerate(wanted) if each.source)
+    made: dict[int, str] = {}
+    for group in _by_store(listed).values():
+        # A scan's input may be out of reach by now, and the rest of its report is still of use.
+        with suppress(StorageError):
+            for (_, index), data in zip(group, fetch_sources(s for s, _ in group), strict=True):
+                # Going by the digest, a picture is never shown beside another picture's verdict.
+                if (
+                    isinstance(data, bytes)
+                    and hashlib.sha256(data).hexdigest() == wanted[index].sha256
+                ):
+                    with suppress(ImageError):
+                        made[index] = _data_uri(data, wanted[index].boxes)
+    return [made.get(index) for index in range(len(wanted))]
 
 
-def _find(file: Location, column: str | None, wanted: set[str]) -> Iterator[ImageRef]:
-    remaining = set(wanted)
-    for ref in ImageSource(file, image_column=column, id_column=""):
-        if ref.source in remaining:
-            remaining.remove(ref.source)
-            yield ref
-        if not remaining:
-            return
+def _by_store(listed: Sequence[tuple[str, int]]) -> Mapping[str, list[tuple[str, int]]]:
+    groups: dict[str, list[tuple[str, int]]] = {}
+    for source, index in listed:
+        groups.setdefault("/".join(source.split("/")[:3]), []).append((source, index))
+    return groups
 
 
-def _data_uri(image: Image.Image) -> str:
+def _data_uri(data: bytes, boxes: Sequence[Sequence[int]]) -> str:
+    image = decode_image(data)
+    width = image.width
     image.thumbnail(_SIZE)
+    for box in boxes:
+        ImageDraw.Draw(image).rectangle(
+            [edge * image.width / width for edge in box], None, _OUTLINE, 3
+        )
     buffer = io.BytesIO()
     image.save(buffer, "JPEG", quality=80, comment=b"")
     return f"data:image/jpeg;base64,{base64.b64encode(buffer.getvalue()).decode()}"

@@ -14,15 +14,23 @@ class Totals:
     decoded: int
     truncated: int
     causes: Counter[str]
+    matches: Counter[str]
 
     @staticmethod
     def of(found: Survey, status: Status | None) -> "Totals":
         """Each part's footer has its counts. Parts that lost them leave only the survey's."""
         if status is None or status.rows == found.rows:
-            return Totals(found.rows, found.flagged, found.decoded, found.truncated, found.causes)
+            return Totals(
+                found.rows,
+                found.flagged,
+                found.decoded,
+                found.truncated,
+                found.causes,
+                found.matches,
+            )
         count = Counter(status.counts)
         marks = count["watermarked"], count["decoded"], count["truncated"]
-        return Totals(status.rows, *marks, Counter(status.errors))
+        return Totals(status.rows, *marks, Counter(status.errors), count)
 
     @property
     def errors(self) -> int:

@@ -10,7 +10,7 @@ import torch
 
 from prcwm.errors import InputError
 from prcwm.models.diffusion import plugin_of
-from prcwm.models.families import FAMILIES, SUPPORTED, Family
+from prcwm.models.families import SUPPORTED, Family, family_of_pipeline
 from prcwm.models.families.pipeline import PipelineModel
 from prcwm.models.spreading import draw_weights
 from prcwm.prc.key import Key
@@ -89,7 +89,7 @@ class MarkedPipeline:
             raise InputError("give a `prompt`, or `prompt_embeds`.")
         count = 1 if isinstance(prompts, str) else len(prompts)
         copies = call["num_images_per_prompt"] or 1
-        messages = list(message) if isinstance(message, list | tuple) else [message] * count
+        messages: list[Any] = [*message] if isinstance(message, list | tuple) else [message] * count
         if len(messages) == count:
             messages = [each for each in messages for _ in range(copies)]
         generators = call["generator"]
@@ -124,16 +124,15 @@ class MarkedPipeline:
 
 
 def _family_of(pipe: Any) -> Family:
-    lineage = [kind.__name__ for kind in type(pipe).__mro__]
-    for family in FAMILIES:
-        if family.pipeline in lineage:
-            return family
-    starts_from_image = any(word in lineage[0] for word in ("Img2Img", "Inpaint", "Fill", "Edit"))
+    if family := family_of_pipeline(pipe):
+        return family
+    name = type(pipe).__name__
+    starts_from_image = any(word in name for word in ("Img2Img", "Inpaint", "Fill", "Edit"))
     reason = (
         "starts from an image, which would lose the mark" if starts_from_image else "is not one"
     )
     raise InputError(
-        f"`marked` wraps the text-to-image pipelines of {SUPPORTED}, and {lineage[0]} {reason}. "
+        f"`marked` wraps the text-to-image pipelines of {SUPPORTED}, and {name} {reason}. "
         "A pipeline that starts from pure noise takes prcwm.sample_latent(...) as `latents=`."
     )
 

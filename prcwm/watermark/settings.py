@@ -37,7 +37,8 @@ Sampler = Literal["euler", "euler-a", "dpm++2m", "dpm++2m-sde"]
 SAMPLING = ("model", "steps", "guidance", "sampler", "offload", "quantize")
 ModelLike = LocationLike | ModelRef
 _Location = str | InstanceOf[PathLike] | InstanceOf[Location]
-_Model, _Reader = _Location | InstanceOf[ModelRef], _Location | InstanceOf[ReaderFile]
+_Model = _Location | InstanceOf[ModelRef]
+_Reader = _Location | InstanceOf[ReaderFile]
 _MODELS = f"{', '.join(SHORT_NAMES)}, demo, a hub id with an optional @revision, or a folder"
 
 # Manifests of version 0.1 record a shipped reader as if the user had chosen it.
@@ -219,11 +220,11 @@ class DetectionSettings(Settings):
             makes a scan cheaper and its bound tighter. The default is every plausible one.
     """
 
-    model: Annotated[  # type: ignore[assignment]
+    model: Annotated[
         _Model | tuple[_Model, ...],
         BeforeValidator(_one_or_several),
         Flag(f"{_MODELS}; repeat it for several", repeats=True),
-    ] = "sd2.1"
+    ] = "sd2.1"  # type: ignore[assignment]
     effort: Annotated[Effort, Flag("how hard to estimate the noise")] = "standard"
     geometry: Annotated[Geometry, Flag("how hard to search for flips, turns and crops")] = "basic"
     fpr: Annotated[

@@ -1,6 +1,7 @@
 """Generate watermarked images in this process."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,7 @@ class Watermarker:
         messages: Sequence[Message] | Message = None,
         *,
         seeds: Sequence[bytes | int] | None = None,
+        **look: Any,
     ) -> list[Image.Image]:
         """An RGB image for each prompt.
 
@@ -68,6 +70,7 @@ class Watermarker:
             messages: One for each prompt, or one for all. The default is zeros.
             seeds: Leave them out unless a retry must repeat an image: two images from one seed
                 and message share their latent, and that shows without the key.
+            look: `width`, `height`, `steps`, `guidance` or `negative_prompt`, for this call alone.
 
         Raises:
             InputError: A message is too long, or the lists differ in length.
@@ -83,19 +86,39 @@ class Watermarker:
             raise InputError("plain images carry no message. Give a key, or leave messages out.")
         packed = [self.key.pack_message(message) if self.key else None for message in messages]
 
-        images = []
+        shape, *sampling = self._for_one_call(look)
+        images, draw = [], partial(self._latent, shape)
         for start in range(0, len(prompts), self.batch_size):
             batch = slice(start, start + self.batch_size)
-            latents = torch.from_numpy(np.stack([*map(self._latent, packed[batch], draws[batch])]))
-            look = self.steps, self.guidance, self.negative_prompt
-            images += self.diffusion_model.sample(prompts[batch], latents, *look)
+            latents = torch.from_numpy(np.stack([*map(draw, packed[batch], draws[batch])]))
+            images += self.diffusion_model.sample(prompts[batch], latents, *sampling)
         return images
 
     def truncated(self, prompts: Sequence[str]) -> list[bool]:
         """Which prompts are longer than the text encoder reads."""
         return self.diffusion_model.truncated(prompts)
 
-    def _latent(self, message: bytes | None, seed: bytes | int | None) -> np.ndarray:
+    def _for_one_call(self, look: dict[str, Any]) -> tuple[Any, ...]:
+        """The latent's shape, the steps, the guidance and the negative prompt."""
+        own = {
+            "steps": self.steps,
+            "guidance": self.guidance,
+            "negative_prompt": self.negative_prompt,
+        }
+        if not look:
+            return self.latent_shape, *own.values()
+        for name in look.keys() - {"width", "height", *own}:
+            raise InputError(f"{name} cannot change from call to call. Make another Watermarker.")
+        settings, model = (
+            self.settings.replace(**own).replace(**look).completed(),
+            self.diffusion_model,
+        )
+        size = checked_size(settings.width, settings.height, self.key, model.layout, model.family)
+        return model.layout.latent_shape(size), *(getattr(settings, name) for name in own)
+
+    def _latent(
+        self, shape: Sequence[int], message: bytes | None, seed: bytes | int | None
+    ) -> np.ndarray:
         if self.key is None:
-            return plain_latent(self.latent_shape, seed=seed)
-        return sample_latent(self.key, self.latent_shape, message, seed=seed)
+            return plain_latent(shape, seed=seed)
+        return sample_latent(self.key, shape, message, seed=seed)

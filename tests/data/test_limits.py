@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import lzma
 import os
 import struct
 import subprocess
@@ -10,10 +11,11 @@ import tarfile
 import zipfile
 import zlib
 
+import pyarrow as pa
 import pytest
 
-from tests.support.files import workbook, write
-from tests.support.pictures import picture, png, saved, zip_of
+from tests.support.files import COMPRESSORS, arrow, workbook, write
+from tests.support.pictures import picture, png, saved, tar_of, zip_of
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_DATA as on Linux")
 
@@ -100,3 +102,30 @@ def test_an_endless_cell_in_a_workbook_is_refused(tmp_path):
             xml.writelines([b"a" * 2**20] * 512)
     (line,) = capped("prompts", [path])
     assert "a cell is too long" in line
+
+
+def test_the_other_compressors_and_zips_are_held_to_the_same_limits(tmp_path):
+    mebibyte, member = b"a" * 2**20, tarfile.TarInfo("a.png")
+    member.size, texts, tars = 600 * 2**20, [], []
+    for end in ("xz", "zst", "bz2"):
+        squeeze = COMPRESSORS[end]
+        texts.append(write(tmp_path / f"p.txt.{end}", squeeze(mebibyte) * 1024))
+        body = squeeze(member.tobuf()) + squeeze(mebibyte) * 600 + squeeze(bytes(1024))
+        tars += [write(tmp_path / f"t.tar.{end}", body)] * (end != "bz2")  # that one is slow
+    with zipfile.ZipFile(tmp_path / "p.zip", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr("p.txt", mebibyte * 64)
+    texts += [tmp_path / "p.zip", write(tmp_path / "b.tsv", b"prompt\tx\n/9j/" + mebibyte * 32)]
+    assert ["too long" in line for line in capped("prompts", texts)] == [True] * 5
+
+    greedy = bytearray(lzma.compress(tar_of([("a.png", png())]), preset=0))
+    greedy[16] = 38  # its dictionary: 2 GiB
+    greedy[20:24] = zlib.crc32(greedy[12:20]).to_bytes(4, "little")
+    stream = bytearray(arrow(image=[png()]))
+    body = len(stream) - 8 - pa.ipc.open_stream(stream).read_next_batch().serialize().size
+    length = pa.ipc.read_message(pa.py_buffer(stream[body:])).body.size.to_bytes(8, "little")
+    stream[body:] = stream[body:].replace(length, (2**31).to_bytes(8, "little"), 1)
+    side = (0 | 3 << 1 | 29_999 << 3 | 1 << 33).to_bytes(10, "little")  # 30,000 px, square
+    others = {"g.tar.xz": greedy, "a.arrow": stream, "j.jxl": b"\xff\x0a" + side}
+    errors = capped("images", tars + [write(tmp_path / n, bytes(d)) for n, d in others.items()])
+    words = ["too large", "too large", "Memory usage limit", "over the limit", "too large: 30000"]
+    assert all(word in error for word, error in zip(words, errors, strict=True)), errors

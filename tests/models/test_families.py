@@ -17,6 +17,7 @@ from prcwm.models.families import pipeline as shared_code
 from prcwm.models.folders import needed_files
 from prcwm.models.pixels import as_pixels
 from prcwm.models.registry import resolve_model
+from prcwm.models.sampling import sample
 from tests.support.models import edit_json
 from tests.support.pipelines import FAMILIES, FLOWS
 
@@ -69,7 +70,7 @@ def test_our_image_is_the_pipelines_own(load, family):
     own = model.pipeline(
         ["a"], latents=model.pack(latents), num_inference_steps=2, **SIZE, **guiding
     )
-    (ours,) = model.sample(["a"], latents, 2, 2.0)
+    (ours,) = sample(model.pipeline, ["a"], latents, 2, 2.0)
     assert as_pixels(ours).std() > 5
     assert (as_pixels(ours) - as_pixels(own.images[0])).abs().max() <= 1
 
@@ -253,5 +254,4 @@ def test_decoder_inversion_at_1024_px_keeps_half_of_the_activations(load, monkey
 
     checkpointed = kept_gib()
     monkeypatch.setattr(shared_code, "_MOST_CELLS_WITHOUT_CHECKPOINTS", 128**2)
-    print(checkpointed, kept_gib())
     assert checkpointed < 11 < 20 < kept_gib()

@@ -1,6 +1,12 @@
+import bz2
+import gzip
 import io
+import lzma
+from functools import partial
 
 import openpyxl
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from prcwm.data.images import ImageSource, load_images
 from prcwm.data.prompts import read_prompts
@@ -22,6 +28,27 @@ def workbook(*sheets, edit=lambda book: None):
     buffer = io.BytesIO()
     book.save(buffer)
     return buffer.getvalue()
+
+
+def parquet(**columns):
+    sink = pa.BufferOutputStream()
+    pq.write_table(pa.table(columns), sink)
+    return sink.getvalue().to_pybytes()
+
+
+def arrow(new=pa.ipc.new_stream, rows_a_batch=2, compression=None, **columns):
+    sink, table = pa.BufferOutputStream(), pa.table(columns)
+    with new(sink, table.schema, options=pa.ipc.IpcWriteOptions(compression=compression)) as writer:
+        writer.write_table(table, rows_a_batch)
+    return sink.getvalue().to_pybytes()
+
+
+COMPRESSORS = {
+    "gz": gzip.compress,
+    "xz": partial(lzma.compress, preset=0),
+    "bz2": bz2.compress,
+    "zst": partial(pa.compress, codec="zstd", asbytes=True),
+}
 
 
 def triples(path, **options):

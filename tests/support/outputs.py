@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 
 from prcwm.data.images import ImageSource, load_images
 from prcwm.data.locations import Location
-from prcwm.data.schemas import GENERATE_SCHEMA, SCAN_SCHEMA
+from prcwm.data.schemas import SCAN_SCHEMA, SCHEMAS
 from prcwm.engine.manifest import Manifest
 from prcwm.engine.parts import Receipt, commit
 from tests.support.pictures import png
@@ -52,7 +52,7 @@ def failed(identifier, error="truncated: it ends early"):
 
 
 def write_output(folder, job, rows, shard_size=2):
-    schema = {"generate": GENERATE_SCHEMA, "scan": SCAN_SCHEMA}[job]
+    schema = SCHEMAS[job]
     folder.mkdir(parents=True, exist_ok=True)
     for number, start in enumerate(range(0, len(rows), shard_size)):
         table = pa.Table.from_pylist(rows[start : start + shard_size], schema)

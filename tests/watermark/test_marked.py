@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import diffusers
 import numpy as np
 import pytest
@@ -120,3 +122,17 @@ def test_what_would_lose_the_mark_is_refused_by_name():
     pipeline.scheduler = diffusers.EulerAncestralDiscreteScheduler()
     with pytest.raises(prcwm.InputError, match="with `denoising_end`, EulerAncestral"):
         wrapped("a", denoising_end=0.8)
+
+
+@pytest.mark.parametrize("shape", [(2, 4, 64, 64), (1, 16, 1, 32, 32)])
+def test_the_comfyui_noise_in_the_docs_is_marked(tmp_path, shape):
+    page = (Path(__file__).parents[2] / "docs" / "models.md").read_text()
+    names = {}
+    exec(page.partition("### ComfyUI")[2].split("```")[1].removeprefix("python"), names)
+    key = prcwm.Key.generate(code="robust")
+    key.save(tmp_path / "k")
+    noise = names["MarkedNoise"](tmp_path / "k", "id 7", 2**63).generate_noise(
+        {"samples": torch.zeros(shape)}
+    )
+    assert noise.shape == shape
+    assert prcwm.detect_latent(key, noise[-1].squeeze().numpy()).message_text == "id 7"

@@ -7,7 +7,7 @@ from pathlib import Path
 from prcwm.cli.main import Commands
 from prcwm.cli.progress import showing_progress
 from prcwm.cli.summary import printable
-from prcwm.cli.verdicts import verdict_words
+from prcwm.cli.verdicts import match_words, verdict_words
 from prcwm.errors import StorageError
 
 
@@ -15,7 +15,8 @@ def register(commands: Commands) -> None:
     parser = commands.add_parser(
         "demo",
         help="make a key, generate images and scan them, on the embedded model",
-        description="Make a key, generate marked and plain images, and scan them and JPEG copies.",
+        description="Make a key, generate marked and plain images, and scan them and JPEG copies. "
+        "Then trace a copy and a forgery.",
     )
     parser.add_argument(
         "--output", default="prcwm-demo", metavar="DIR", help="default: %(default)s"
@@ -25,15 +26,20 @@ def register(commands: Commands) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from prcwm.data.locations import Location
-    from prcwm.pipelines.demo import run_demo
+    from prcwm.pipelines.demo import run_demo, trace_two_copies
 
     try:
         rows = run_demo(Location.parse(args.output).path, lambda: showing_progress("images"))
+        traced = trace_two_copies(Location.parse(args.output).path)
     except OSError as error:
         raise StorageError(f"cannot write the demo: {error}. Give another --output.") from error
     print()
     for row in sorted(rows, key=lambda row: row["id"]):
         print(f"{row['id']:<22} {verdict_words(row)}")
+    print("\nTwo more images carry the desert's message. Compared with its original:")
+    for row in traced:
+        print(f"{Path(row['id']).name:<22} {match_words(row)}")
+    print()
     folder = Path(args.output)
     picture, key = str(folder / "pictures" / "marked-sea.png"), str(folder / "demo.key")
     again = ["prcwm", "detect", picture, "--key", key, "--model", "demo", "--geometry", "wide"]

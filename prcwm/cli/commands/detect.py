@@ -18,20 +18,34 @@ def register(commands: Commands) -> None:
     )
     parser.add_argument("images", metavar="IMAGE", nargs="+", help="a file, folder or glob")
     options.add_detection_options(parser)
+    options.add_input_options(parser, "image")
+    parser.add_argument(
+        "--originals",
+        action="append",
+        metavar="OUTPUT",
+        help="compare each flagged image with its original in this output of generate, or glob",
+    )
     parser.add_argument("--json", action="store_true", help="one JSON line an image")
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:
-    from prcwm.cli.summary import printable
-    from prcwm.pipelines.detect import detect_files
+    from prcwm.cli.summary import input_lines, printable
+    from prcwm.data.images import ImageSource
+    from prcwm.pipelines.detect import detect_files, with_originals
+    from prcwm.tracing.join import parts_of
 
     settings, any_verdict, any_unmarked = options.detection_settings(args), False, False
-    for row in detect_files(args.images, args.keys, settings):
+    sources = [ImageSource(given, **options.input_options(args)) for given in args.images]
+    rows = detect_files(sources, args.keys, settings)
+    for row in with_originals(rows, parts_of(args.originals)) if args.originals else rows:
         any_verdict |= row["status"] == "ok"
         any_unmarked |= row["watermarked"] is False
         words = verdict_words(row, name_model=isinstance(settings.model, tuple))
         print(_as_json(row) if args.json else printable(f"{row['id']}: {words}"), flush=True)
+    for source in sources:
+        for label, text in input_lines(source, "detect"):
+            print(printable(f"{source.given}: {label}: {text}"), file=sys.stderr)
     if any_unmarked and (advice := what_else_to_try(settings)):
         print(advice, file=sys.stderr)
     return 0 if any_verdict else 2

@@ -11,12 +11,12 @@ def register(commands: Commands) -> None:
         help="write an output as image files, WebDataset tars, CSV or JSON Lines",
         description="Write a job's output as image files, WebDataset tars, CSV or JSON Lines.",
     )
-    parser.add_argument("output", metavar="OUTPUT", help="the output of generate or scan")
+    parser.add_argument("output", metavar="OUTPUT", help="the output of generate, scan or trace")
     parser.add_argument("destination", metavar="DEST", help="a folder, a file or an s3:// URL")
     parser.add_argument(
         "--format",
         choices=("images", "webdataset", "csv", "jsonl"),
-        help="default: by DEST's extension; else images for generate, and csv for scan",
+        help="default: by DEST's extension; else images for generate, and csv for the others",
     )
     parser.add_argument("--flagged", action="store_true", help="only a scan's watermarked rows")
     parser.add_argument("--overwrite", action="store_true", help="replace files of the same name")

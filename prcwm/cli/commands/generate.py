@@ -8,7 +8,7 @@ from prcwm.cli.progress import showing_progress
 from prcwm.cli.summary import print_summary
 from prcwm.watermark.settings import GenerationSettings
 
-_PASSED_ON = ("message", "watermark", "format", "seed", "images_per_prompt")
+_PASSED_ON = ("message", "watermark", "format", "seed", "images_per_prompt", "row_settings")
 
 
 def register(commands: Commands) -> None:
@@ -36,7 +36,12 @@ def register(commands: Commands) -> None:
     )
     look.add_argument("--format", choices=("png", "jpeg", "webp"), help="default: png")
     look.add_argument("--seed", type=int, metavar="N", help="make the same images in another job")
-    options.add_input_options(parser, "prompt", "message")
+    look.add_argument(
+        "--row-settings",
+        action="store_true",
+        help="honour each row's negative_prompt, width, height, steps, guidance and seed",
+    )
+    options.add_input_options(parser, "prompt", "message", keeps=True)
     options.add_job_options(parser)
     parser.set_defaults(run=run)
 

@@ -9,9 +9,11 @@ def register(commands: Commands) -> None:
     parser = commands.add_parser(
         "report",
         help="write one self-contained HTML page about an output",
-        description="Write one self-contained HTML page about a generate, scan or evaluate output.",
+        description="Write one self-contained HTML page about a job's output.",
     )
-    parser.add_argument("output", metavar="OUTPUT", help="the output of generate, scan or evaluate")
+    parser.add_argument(
+        "output", metavar="OUTPUT", help="the output of generate, scan, trace or evaluate"
+    )
     parser.add_argument("--to", metavar="FILE", help="default: OUTPUT/_report.html")
     parser.set_defaults(run=run)
 

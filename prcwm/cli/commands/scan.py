@@ -28,7 +28,7 @@ def register(commands: Commands) -> None:
         help="skip the images on which an earlier scan has a verdict; repeat it for several",
     )
     options.add_detection_options(parser)
-    options.add_input_options(parser, "image")
+    options.add_input_options(parser, "image", keeps=True)
     options.add_job_options(parser)
     parser.set_defaults(run=run)
 

@@ -12,10 +12,12 @@ from prcwm.cli.main import Commands, build_parser
 from prcwm.errors import InputError
 from prcwm.watermark.settings import DetectionSettings, GenerationSettings
 
-_JOBS = ("generate", "scan", "calibrate", "evaluate", "doctor")
+_JOBS = ("generate", "scan", "trace", "calibrate", "evaluate", "doctor")
 _LOCATIONS = (
     "prompts",
     "images",
+    "verdicts",
+    "originals",
     "output",
     "reader",
     "start_from",

@@ -1,56 +1,169 @@
-"""A list of image locations: one a line, or a column of any table that prompts can come in."""
+"""Image locations, or base64 images: one a line, or a column of any table of prompts' kinds."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice, repeat
 from pathlib import Path
+from typing import Any, Self
 from urllib.parse import unquote, urlsplit
 
+from prcwm.data.containers.encoded import decoded_image, is_encoded_image
 from prcwm.data.containers.names import CONTAINERS, kind_by_name
-from prcwm.data.containers.refs import ImageRef
-from prcwm.data.listing import InputFile, as_text
-from prcwm.data.locations import Location
+from prcwm.data.containers.refs import Choices, Fetched, ImageRef
+from prcwm.data.listing import InputFile, as_text, was_unknown_to_0_1
+from prcwm.data.locations import Entry, Location
 from prcwm.data.notes import Notes
 from prcwm.data.tables.cells import cell_text
-from prcwm.data.tables.columns import Columns, Role, id_role
+from prcwm.data.tables.columns import Columns, Role, Row, id_role, kept_cells, kept_roles
+from prcwm.data.tables.folders import SeenTexts
 from prcwm.data.tables.rows import read_rows
 from prcwm.errors import ImageError, InputError
+from prcwm.threads import ordered_map
 
 _LOCATION_NAMES = (
     *("image", "images", "image_path", "path", "paths", "file", "file_name", "filename"),
     *("file_path", "filepath", "location", "source", "uri", "url", "image_url"),
 )
 _MAX_LOCATION_CHARS = 4096
+_LOOKUPS_AT_ONCE, _THREADS = 1024, 64
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class EncodedRef(ImageRef):
+    """An image in a cell of a text table, which can only be read from its start."""
+
+    column: str
+    encoding: str | None
+    row: int  # among the rows that are not blank
+    place: int  # within a cell that is a list
+
+    @property
+    def group(self) -> Hashable | None:
+        return self.location
+
+    @classmethod
+    def fetch(cls, refs: Sequence[Self]) -> Iterator[Fetched]:
+        first, names = refs[0], list(dict.fromkeys(ref.column for ref in refs))
+        columns = Columns(_image_roles([*filter(None, names)]), str(first.location), Notes())
+        reached, done = None, 0
+        try:
+            for ref in refs:
+                if reached is None or ref.row < reached:
+                    rows = enumerate(read_rows(first.location, columns, first.encoding))
+                if ref.row != reached:
+                    cells, reached = (
+                        next((row.cells for i, row in rows if i == ref.row), {}),
+                        ref.row,
+                    )
+                entries = _entries(cells.get(columns.roles[names.index(ref.column)].name))
+                yield decoded_image(next(islice(entries, ref.place, None), ""))
+                done += 1
+        except InputError as error:
+            yield from repeat(ImageError(f"damaged archive: {error}"), len(refs) - done)
 
 
 def listed_refs(
     file: InputFile,
-    columns: tuple[str | None, str | None],
-    encoding: str | None,
+    choices: Choices,
     notes: Notes,
     open_container: Callable[[InputFile, str], Iterator[ImageRef]],
 ) -> Iterator[ImageRef]:
-    """A ref for each entry, without a request for any but the containers among them."""
-    place = as_text(str(file.location))
-    roles = (Role("image", _LOCATION_NAMES, columns[0] or None), id_role(columns[1]))
-    for row in read_rows(file.location, Columns(roles, place, notes), encoding):
-        entry = cell_text(row.cells.get("image")) or ""
-        own_id = cell_text(row.cells.get("id"))
-        identifier = own_id or entry[:_MAX_LOCATION_CHARS] or f"row-{row.number}"
-        try:
-            if row.error or not entry:
-                raise ImageError(f"bad row: row {row.number} {row.error or 'names no image'}")
-            location = resolve(entry, file.location)
-        except ImageError as error:
-            source = f"{place}#{row.number}"
-            yield ImageRef(
-                id=identifier, source=source, location=file.location, size=0, error=str(error)
-            )
-            continue
-        kind = kind_by_name(entry)
-        if kind in CONTAINERS and (found := location.stat()):
-            yield from open_container(InputFile(location, entry, found.size, found.version), kind)
-        else:
-            source = as_text(str(location))
-            yield ImageRef(id=identifier, source=source, location=location, size=0, version=entry)
+    """A ref for each entry. Each file is looked up, so that a rerun can tell if it has changed."""
+    refs = _unchecked_refs(file, choices, notes)
+    for batch in iter(lambda: list(islice(refs, _LOOKUPS_AT_ONCE)), []):
+        look_up, is_local = partial(_look_up, notes.as_0_1), all(r.location.is_local for r in batch)
+        entries = map(look_up, batch) if is_local else ordered_map(look_up, batch, _THREADS)
+        for ref, found in zip(batch, entries, strict=True):
+            if found is None:
+                yield ref
+            elif (kind := _container(ref, notes.as_0_1)) is None:
+                yield replace(ref, size=found.size, version=found.version)
+            else:
+                inner = open_container(
+                    InputFile(ref.location, ref.version, found.size, found.version), kind
+                )
+                yield from (replace(each, kept=ref.kept) for each in inner)
+
+
+def _container(ref: ImageRef, as_0_1: bool) -> str | None:
+    kind = kind_by_name(ref.version)
+    return kind if kind in CONTAINERS and not (as_0_1 and was_unknown_to_0_1(ref.version)) else None
+
+
+def _look_up(as_0_1: bool, ref: ImageRef) -> Entry | None:
+    if ref.error or isinstance(ref, EncodedRef) or (as_0_1 and not _container(ref, as_0_1)):
+        return None
+    with suppress(PermissionError):  # its worker will say so
+        return ref.location.stat()
+    return None
+
+
+def _image_roles(chosen: Sequence[str]) -> tuple[Role, ...]:
+    first, *others = chosen or [""]
+    later = (Role(f"image {number}", (), name) for number, name in enumerate(others, 2))
+    return Role("image", _LOCATION_NAMES, first or None), *later
+
+
+def _entries(cell: Any) -> list[str]:
+    """A cell can be a list, and an entry the `path` or the base64 `bytes` of an object."""
+    several = cell if isinstance(cell, list) and cell else [cell]
+    singles = (c.get("bytes") or c.get("path") if isinstance(c, dict) else c for c in several)
+    return [cell_text(each) or "" for each in singles]
+
+
+def _unchecked_refs(file: InputFile, choices: Choices, notes: Notes) -> Iterator[ImageRef]:
+    """Those of files have their entry as their version."""
+    place, images, seen = (
+        as_text(str(file.location)),
+        _image_roles(choices.image_columns),
+        SeenTexts(),
+    )
+    roles = (*images, id_role(choices.id_column), *kept_roles(choices.keep_columns))
+    rows = read_rows(file.location, Columns(roles, place, notes), choices.encoding)
+    for index, row in enumerate(rows):
+        own_id, kept = cell_text(row.cells.get("id")), kept_cells(row.cells, choices.keep_columns)
+        for role in images:
+            cell = row.cells.get(role.name)
+            entries = [cell_text(cell) or ""] if notes.as_0_1 else _entries(cell)
+            for at, entry in enumerate(entries):
+                is_several = isinstance(cell, list) and not notes.as_0_1
+                ending = ("" if role is images[0] else f"/{role.chosen}") + f"/{at}" * is_several
+                if not (row.error or notes.as_0_1) and is_encoded_image(entry):
+                    yield EncodedRef(
+                        id=(own_id or file.id_of(f"{index:06}")) + ending,
+                        source=f"{place}#{role.chosen or ''}/{index}" + f"[{at}]" * is_several,
+                        location=file.location,
+                        size=len(entry),
+                        version=file.version,
+                        kept=kept,
+                        column=role.chosen or "",
+                        encoding=choices.encoding,
+                        row=index,
+                        place=at,
+                    )
+                    continue
+                name = entry[:_MAX_LOCATION_CHARS]
+                if name and not own_id and seen.before(name) is not None:
+                    notes.skipped["repeated entries"] += 1
+                    continue
+                identifier = own_id + ending if own_id else name or f"row-{row.number}{ending}"
+                yield replace(_file_ref(identifier, entry, row, file), kept=kept)
+
+
+def _file_ref(identifier: str, entry: str, row: Row, file: InputFile) -> ImageRef:
+    try:
+        if row.error or not entry:
+            raise ImageError(f"bad row: row {row.number} {row.error or 'names no image'}")
+        location = resolve(entry, file.location)
+    except ImageError as error:
+        source = f"{as_text(str(file.location))}#{row.number}"
+        return ImageRef(
+            id=identifier, source=source, location=file.location, size=0, error=str(error)
+        )
+    source = as_text(str(location))
+    return ImageRef(id=identifier, source=source, location=location, size=0, version=entry)
 
 
 def resolve(entry: str, table: Location) -> Location:
@@ -65,8 +178,12 @@ def resolve(entry: str, table: Location) -> Location:
         if "://" in entry or entry.startswith("~/") or Path(entry).is_absolute():
             return Location.parse(entry)
         beside = table.parent / entry.removeprefix("./")
-        if beside.is_local and not beside.path.exists() and Path(entry).exists():
-            return Location.parse(entry)
+        if beside.is_local and not beside.path.exists():
+            # COCO keeps the images of annotations/instances_val2017.json in val2017/.
+            split = table.parent.parent / table.name.partition(".")[0].rpartition("_")[2]
+            for other in (Path(entry), split.path / entry):
+                if other.exists():
+                    return Location.parse(other)
     except (InputError, OSError) as error:
         raise ImageError(f"bad row: {error}") from None
     return beside

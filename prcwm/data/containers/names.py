@@ -8,9 +8,10 @@ from collections.abc import Callable
 
 from prcwm.data.listing import is_system_file, suffix_of
 from prcwm.data.pixels.formats import image_format
+from prcwm.data.tables.columnar import columnar_format
 
 START_BYTES = 512
-CONTAINERS = ("tar", "zip", "parquet")
+CONTAINERS = ("tar", "zip", "parquet")  # the last stands for Arrow too
 
 _KINDS = {
     suffix: kind
@@ -18,9 +19,10 @@ _KINDS = {
         # The last of these cannot be decoded. They get an error row, where a skip could be missed.
         "image": "png apng jpg jpeg jpe jfif mpo webp avif heic heif hif gif tif tiff bmp "
         "jxl jp2 psd dng cr2 cr3 nef arw exr ppm tga",
-        "tar": "tar tgz",
+        "tar": "tar tgz txz tzst tbz2",
         "zip": "zip cbz",
-        "parquet": "parquet pq",
+        "parquet": "parquet pq arrow feather",
+        "7z and rar archives": "7z rar",
         "sidecar files": "json jsonl txt caption cls csv tsv xml xmp aae yaml yml md html npy npz "
         "log crc md5 sha256 xlsx docx pptx",
     }.items()
@@ -35,7 +37,7 @@ def kind_by_content(start: bytes) -> str | None:
         return "image"
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return "zip"
-    return "parquet" if start.startswith(b"PAR1") else None
+    return "parquet" if start.startswith(b"PAR1") or columnar_format(start) else None
 
 
 def kind_by_name(name: str) -> str | None:

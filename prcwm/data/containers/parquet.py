@@ -1,31 +1,42 @@
-"""Images in a Parquet column: binary, or Hugging Face's struct of `bytes` and `path`."""
+"""Images in the columns of Parquet and Arrow files.
+
+A cell is bytes, Hugging Face's struct of `bytes` and `path`, base64 text, or a list of those.
+"""
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import repeat
+from itertools import groupby, islice, repeat
 from typing import Any, Self
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
+from prcwm.data.containers.encoded import decoded_image, is_encoded_image
 from prcwm.data.containers.lists import resolve
-from prcwm.data.containers.refs import Fetched, ImageRef, fetch_file
+from prcwm.data.containers.names import kind_by_name
+from prcwm.data.containers.refs import Choices, Fetched, ImageRef, fetch_file
 from prcwm.data.listing import InputFile, as_text
 from prcwm.data.locations import Location
 from prcwm.data.notes import Notes
 from prcwm.data.pixels.codec import check_file_size
+from prcwm.data.pixels.formats import SNIFF_BYTES, image_format
 from prcwm.data.schemas import job_of
 from prcwm.data.tables.cells import cell_text
-from prcwm.data.tables.columns import Columns, Role, id_role
-from prcwm.data.tables.parquet import PARQUET_DAMAGE, cells, mean_cell_bytes, open_parquet
+from prcwm.data.tables.columnar import Table, cells_at, column_paths, is_list
+from prcwm.data.tables.columns import Columns, Role, id_role, kept_cells, kept_roles
+from prcwm.data.tables.folders import partitions_of
+from prcwm.data.tables.parquet import PARQUET_DAMAGE
 from prcwm.errors import ImageError
 
-_IMAGE_NAMES = ("image", "img", "jpg", "jpeg", "png", "webp", "image_bytes", "bytes")
+_IMAGE_NAMES = ("image", "images", "img", "jpg", "jpeg", "png", "webp", "image_bytes", "bytes")
 _BATCH_ROWS = 16
+_SAMPLED_ROWS, _SAMPLED_CELLS = 256, 4
+_LEAST_TEXT_BYTES = 200  # in the mean cell of a column that is worth a look for base64
+_LARGEST_SAMPLED = 2**25
+_NO_IMAGES = "empty: this row's list has no image"
 
 
 class NoImageColumn(Exception):
-    """This Parquet file is metadata, or a list of locations."""
+    """This table is metadata, or a list of locations."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -33,6 +44,7 @@ class ParquetRef(ImageRef):
     column: str
     row_group: int
     row: int  # within the row group
+    place: int | None = None  # within a cell that is a list
 
     @property
     def group(self) -> Hashable | None:
@@ -40,21 +52,40 @@ class ParquetRef(ImageRef):
 
     @classmethod
     def fetch(cls, refs: Sequence[Self]) -> Iterator[Fetched]:
-        first, done = refs[0], 0
-        with first.location.open() as stream:
+        done = 0
+        with refs[0].location.open() as stream:
             try:
-                check_file_size(first.size)
-                parquet, reached = open_parquet(stream), None
-                for ref in refs:
-                    if reached is None or ref.row <= reached:
-                        rows = enumerate(cells(parquet, [ref.column], _BATCH_ROWS, ref.row_group))
-                    cell = next((row[ref.column] for i, row in rows if i == ref.row), None)
-                    yield _image_bytes(cell, ref.location)
-                    reached, done = ref.row, done + 1
-            except ImageError as error:
-                yield from repeat(error, len(refs))
+                table = Table.open(stream)
+                for _, run in groupby(refs, key=lambda ref: (ref.row_group, ref.column)):
+                    for fetched in _fetch_column(table, list(run)):
+                        yield fetched
+                        done += 1
             except PARQUET_DAMAGE as error:
                 yield from repeat(ImageError(f"damaged archive: {error}"), len(refs) - done)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ArrowRef(ParquetRef):
+    @property
+    def group(self) -> Hashable | None:
+        return self.location  # a stream can only be read from its start
+
+
+def _fetch_column(table: Table, refs: Sequence[ParquetRef]) -> Iterator[Fetched]:
+    try:
+        check_file_size(refs[0].size)
+    except ImageError as error:
+        yield from repeat(error, len(refs))
+        return
+    reached, cell = None, None
+    for ref in refs:
+        if reached is None or ref.row < reached:
+            rows = enumerate(table.rows(ref.row_group, [ref.column], _BATCH_ROWS))
+        if ref.row != reached:
+            cell = next((row[ref.column] for i, row in rows if i == ref.row), None)
+        reached = ref.row
+        own = cell if ref.place is None else next(islice(cell or (), ref.place, None), None)
+        yield _image_bytes(own, ref.location)
 
 
 def _image_bytes(cell: Any, table: Location) -> Fetched:
@@ -65,59 +96,144 @@ def _image_bytes(cell: Any, table: Location) -> Fetched:
             except ImageError as error:
                 return error
         cell = cell["bytes"]
+    if isinstance(cell, str):
+        return decoded_image(cell)
     return ImageError("empty: this row has no image") if cell is None else cell
 
 
-def parquet_refs(
-    file: InputFile, notes: Notes, image_column: str | None, id_column: str | None
-) -> Iterator[ImageRef]:
-    """A ref for each row. Only the footer and the id column are read."""
+def parquet_refs(file: InputFile, notes: Notes, choices: Choices) -> Iterator[ImageRef]:
+    """A ref for each image. Of a Parquet file, little more than the footer and the ids is read."""
     with file.location.open() as stream:
+        kind = ParquetRef if stream.read(4) == b"PAR1" else ArrowRef
+        stream.seek(0)
         try:
-            yield from _refs(open_parquet(stream), file, notes, image_column, id_column)
+            yield from _refs(Table.open(stream), kind, file, notes, choices)
         except PARQUET_DAMAGE as error:
             yield ImageRef.unreadable(file, f"damaged archive: {error}")
 
 
 def _refs(
-    parquet: pq.ParquetFile,
-    file: InputFile,
-    notes: Notes,
-    image_column: str | None,
-    id_column: str | None,
+    table: Table, kind: type[ParquetRef], file: InputFile, notes: Notes, choices: Choices
 ) -> Iterator[ImageRef]:
-    schema, place = parquet.schema_arrow, as_text(str(file.location))
+    schema, place = table.schema, as_text(str(file.location))
     job = job_of(schema, place)
-    able = [field.name for field in schema if _holds_bytes(field.type)]
-    role = Role("image", _IMAGE_NAMES, image_column or None)
-    if job == "scan" or not (role.candidates(able) if image_column else able):
+    images = (
+        [] if job in ("scan", "trace") else _image_columns(table, place, notes, choices, bool(job))
+    )
+    if not images:
         raise NoImageColumn
-    if not role.candidates(able) and len(able) == 1:
-        role = Role("image", (), able[0])
-    column = able[Columns((role,), place, notes).require(able)["image"]]
+    for number, name in enumerate(images, 1):
+        notes.columns.setdefault("image" if number == 1 else f"image {number}", name)
 
-    ids = Columns((id_role(id_column),), place, notes)
-    found = ids.require(schema.names) if id_column else ids.find(schema.names)
-    id_name = schema.names[found["id"]] if found else None
-    wanted = [name for name in (id_name, "error" if job else None) if name]
-    number = 0
-    for group in range(parquet.num_row_groups):
-        layout = parquet.metadata.row_group(group)
-        rows = cells(parquet, wanted, 4096, group) if wanted else repeat({}, layout.num_rows)
-        size = mean_cell_bytes(parquet, group, column)
-        for index, row in enumerate(rows):
-            yield ParquetRef(
-                id=(id_name and cell_text(row[id_name])) or file.id_of(f"{number:06}"),
-                source=f"{place}#{column}/{number}",
-                location=file.location,
-                size=size,
-                version=file.version,
-                error=row["error"] if job else None,
-                column=column,
-                row_group=group,
-                row=index,
+    roles = (
+        Role("image", (), images[0]),
+        id_role(choices.id_column),
+        *kept_roles(choices.keep_columns),
+    )
+    partitions = {} if notes.as_0_1 else partitions_of(file.location)
+    columns, constants = Columns(roles, place, notes).beside(partitions)
+    names = column_paths(schema, columns)
+    found = columns.require(names)
+    if not job:
+        columns.note_unused(names, found | {name: names.index(name) for name in images})
+    paths = {role: names[i] for role, i in found.items() if role != "image"}
+    paths |= {"error": "error"} if job else {}
+
+    before = 0
+    for group in table.groups():
+        for column in images:
+            size, holds_lists = table.cell_bytes(group, column), is_list(schema.field(column).type)
+            lengths = table.lengths(group, column) if holds_lists else repeat(0)
+            rows = zip(cells_at(table, group, paths), lengths, strict=False)
+            row = -1
+            for row, (own, length) in enumerate(rows):
+                cells, number = own | constants, before + row
+                identifier = cell_text(cells.get("id")) or file.id_of(f"{number:06}")
+                identifier += "" if column == images[0] else f"/{column}"
+                for at in range(length) or [None]:
+                    yield kind(
+                        id=identifier if at is None else f"{identifier}/{at}",
+                        source=f"{place}#{column}/{number}" + ("" if at is None else f"[{at}]"),
+                        location=file.location,
+                        size=size // (length or 1),
+                        version=file.version,
+                        error=_NO_IMAGES if holds_lists and not length else cells.get("error"),
+                        kept=kept_cells(cells, choices.keep_columns),
+                        column=column,
+                        row_group=group,
+                        row=row,
+                        place=at,
+                    )
+        before += row + 1
+
+
+def _image_columns(
+    table: Table, place: str, notes: Notes, choices: Choices, is_ours: bool
+) -> list[str]:
+    """The one with the usual name comes first, and keeps its rows' ids."""
+    schema = table.schema
+    binary = [field.name for field in schema if _holds_bytes(_single(field.type, notes))]
+    texts = [f.name for f in schema if not notes.as_0_1 and _is_text(_single(f.type, notes))]
+    if choices.image_columns:
+        roles = [Role("image", (), name) for name in choices.image_columns]
+        found = [[schema.names[i] for i in role.candidates(schema.names)] for role in roles]
+        chosen = [
+            name
+            for name in (names[0] for names in found if names)
+            if name in binary or (name in texts and _shows_images(table, name))
+        ]
+        if chosen and len(chosen) < len(roles):
+            absent = next(
+                r for r, names in zip(roles, found, strict=True) if not {*names} & {*chosen}
             )
-            number += 1
+            raise Columns((absent,), place, notes).missing(absent, [*binary, *chosen])
+        return chosen
+    role = Role("image", _IMAGE_NAMES)
+    usual = [binary[i] for i in role.candidates(binary)]
+    if notes.as_0_1 or is_ours:
+        return (usual or binary)[:1]
+    named = [texts[i] for i in role.candidates(texts)]
+    group = next(table.groups(), None)
+    long = (
+        []
+        if group is None
+        else [n for n in texts if table.cell_bytes(group, n) > _LEAST_TEXT_BYTES]
+    )
+    others = [name for name in dict.fromkeys([*binary, *named, *long]) if name not in usual[:1]]
+    # Lists come last, so that a column of single images has its rows' own ids.
+    shown = [*usual[:1], *(name for name in others if _shows_images(table, name))]
+    return sorted(shown, key=lambda name: is_list(schema.field(name).type))
+
+
+def _shows_images(table: Table, name: str) -> bool:
+    """Going by its first cells, which tell images from hashes, sound and embeddings."""
+    kind, group = table.schema.field(name).type, next(table.groups(), None)
+    if group is None or table.cell_bytes(group, name) > _LARGEST_SAMPLED:
+        return not _is_text(kind)
+    cells = (row[name] for row in islice(table.rows(group, [name], _SAMPLED_CELLS), _SAMPLED_ROWS))
+    singles = (each for cell in cells for each in (cell if isinstance(cell, list) else [cell]))
+    sample = list(islice(filter(None, singles), _SAMPLED_CELLS))
+    if not sample:  # a sparse column: only an image's own struct says what it is for
+        return pa.types.is_struct(kind.value_type if is_list(kind) else kind)
+    return any(map(_is_image, sample))
+
+
+def _is_image(cell: Any) -> bool:
+    if isinstance(cell, dict):
+        return _is_image(cell["bytes"]) or kind_by_name(cell.get("path") or "") == "image"
+    return (
+        bool(image_format(cell[:SNIFF_BYTES]))
+        if isinstance(cell, bytes)
+        else is_encoded_image(cell)
+    )
+
+
+def _single(kind: pa.DataType, notes: Notes) -> pa.DataType:
+    return kind.value_type if is_list(kind) and not notes.as_0_1 else kind
+
+
+def _is_text(kind: pa.DataType) -> bool:
+    return kind in (pa.string(), pa.large_string(), pa.string_view())
 
 
 def _holds_bytes(kind: pa.DataType) -> bool:

@@ -23,6 +23,7 @@ class ImageRef:
     size: int  # bytes; a guess where knowing would cost a request
     version: str = ""
     error: str | None = None  # known to be unreadable already: "cause: detail"
+    kept: Sequence[str | None] = ()  # its row's cells in the columns to keep
 
     @staticmethod
     def of(file: InputFile) -> "ImageRef":
@@ -47,7 +48,7 @@ class ImageRef:
 
     @property
     def fingerprint(self) -> str:
-        fields = ascii((self.id, self.size, self.version))
+        fields = ascii((self.id, self.size, self.version, *self.kept))
         return hashlib.blake2b(fields.encode(), digest_size=12).hexdigest()
 
     @classmethod
@@ -55,6 +56,16 @@ class ImageRef:
         """One result for each of these refs, which share their location and group."""
         for ref in refs:
             yield fetch_file(ref.location, ref.size)
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the user said about the columns of tables."""
+
+    image_columns: Sequence[str] = ()
+    id_column: str | None = None
+    keep_columns: Sequence[str] = ()
+    encoding: str | None = None
 
 
 def fetch_file(location: Location, expected_size: int = 0) -> Fetched:

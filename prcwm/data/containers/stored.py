@@ -6,7 +6,8 @@ from itertools import groupby
 from operator import attrgetter
 from typing import Any
 
-from prcwm.data.containers.parquet import ParquetRef
+from prcwm.data.containers.lists import EncodedRef
+from prcwm.data.containers.parquet import ArrowRef, ParquetRef
 from prcwm.data.containers.refs import ImageRef
 from prcwm.data.containers.tar import TarRef
 from prcwm.data.containers.zip import ZipRef
@@ -18,6 +19,8 @@ _KINDS: dict[str, type[ImageRef]] = {
     "tar": TarRef,
     "zip": ZipRef,
     "parquet": ParquetRef,
+    "arrow": ArrowRef,
+    "base64": EncodedRef,
 }
 _NAMES = {kind: name for name, kind in _KINDS.items()}
 

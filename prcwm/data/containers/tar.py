@@ -6,15 +6,15 @@ from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import groupby, islice
-from typing import IO, Self
+from typing import IO, Any, Self
 
+from prcwm.data.compression import DAMAGE, compression_of, open_unzipped
 from prcwm.data.containers.names import CONTAINERS, START_BYTES, MemberNames, kind_of
-from prcwm.data.containers.refs import Fetched, ImageRef
+from prcwm.data.containers.refs import Choices, Fetched, ImageRef
 from prcwm.data.listing import InputFile, as_text
 from prcwm.data.notes import Notes
 from prcwm.data.pixels.codec import check_file_size
-from prcwm.data.tables.cells import cell_text
-from prcwm.data.tables.rows import GZIP_DAMAGE, open_unzipped
+from prcwm.data.tables.cells import carried_text, cell_text, dig
 from prcwm.errors import ImageError
 
 _MAX_SIDECAR_BYTES = 2**20
@@ -23,12 +23,12 @@ _MAX_SAMPLE_FILES = 64
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class TarRef(ImageRef):
-    offset: int  # of the member's bytes, in the tar after gunzipping
+    offset: int  # of the member's bytes, in the tar after unpacking
     compressed: bool
 
     @property
     def group(self) -> Hashable | None:
-        return self.location if self.compressed else None  # gzip can only be read from its start
+        return self.location if self.compressed else None  # it can only be read from its start
 
     @classmethod
     def fetch(cls, refs: Sequence[Self]) -> Iterator[Fetched]:
@@ -40,7 +40,7 @@ class TarRef(ImageRef):
                     data = stream.read(ref.size)
                 except ImageError as error:
                     yield error
-                except GZIP_DAMAGE as error:
+                except DAMAGE as error:
                     yield ImageError(f"damaged archive: {error}")
                 else:
                     whole = len(data) == ref.size
@@ -54,28 +54,32 @@ class _Member:
     sidecar: bytes | None = None
 
 
-def tar_refs(file: InputFile, notes: Notes, id_field: str | None) -> Iterator[ImageRef]:
+def tar_refs(file: InputFile, notes: Notes, choices: Choices) -> Iterator[ImageRef]:
     """The images of a tar. Damage gives one error ref, after all that could be read."""
     damage: list[str] = []
     for key, members in groupby(_members(file, notes, damage), key=lambda member: member.key):
         while sample := list(islice(members, _MAX_SAMPLE_FILES)):
             images = [member.image for member in sample if member.image]
-            sidecar = next((member.sidecar for member in sample if member.sidecar), None)
-            if len(images) == 1 and sidecar and (own := _own_id(key, sidecar, id_field, notes)):
+            fields = _fields(next((member.sidecar for member in sample if member.sidecar), b""))
+            if len(images) == 1 and (own := _own_id(key, fields, choices.id_column, notes)):
                 images = [replace(images[0], id=own)]
+            if kept := tuple(carried_text(dig(fields, name)) for name in choices.keep_columns):
+                images = [replace(image, kept=kept) for image in images]
             yield from images
     if damage:
         yield ImageRef.unreadable(file, f"damaged archive: {damage[0]}")
 
 
-def _own_id(key: str, sidecar: bytes, id_field: str | None, notes: Notes) -> str | None:
-    """The id in a sample's JSON. img2dataset and `prcwm export` show theirs by a matching `key`."""
+def _fields(sidecar: bytes) -> dict[str, Any]:
     try:
-        fields = json.loads(sidecar)
+        fields = json.loads(sidecar or b"{}")
     except (ValueError, RecursionError):
-        return None
-    if not isinstance(fields, dict):
-        return None
+        return {}
+    return fields if isinstance(fields, dict) else {}
+
+
+def _own_id(key: str, fields: dict[str, Any], id_field: str | None, notes: Notes) -> str | None:
+    """The id in a sample's JSON. img2dataset and `prcwm export` show theirs by a matching `key`."""
     if id_field is None and fields.get("key") == key:
         id_field = "prcwm_id" if "prcwm_id" in fields else "key"
     if not id_field or id_field not in fields:
@@ -87,16 +91,16 @@ def _own_id(key: str, sidecar: bytes, id_field: str | None, notes: Notes) -> str
 def _members(file: InputFile, notes: Notes, damage: list[str]) -> Iterator[_Member]:
     names, place = MemberNames(), as_text(str(file.location))
     with open_unzipped(file.location) as stream:
-        compressed = file.location.read_bytes(0, 2) == b"\x1f\x8b"
+        compressed = compression_of(file.location.read_bytes(0, 16)) is not None
         try:
-            for info in _headers(stream):
+            for info in _headers(stream, needs_end=not notes.as_0_1):
                 name = as_text(info.name).removeprefix("./")
                 folder, slash, base = name.rpartition("/")
                 key = folder + slash + base.partition(".")[0]
                 if not info.isreg() or info.issparse():
                     notes.skipped.update([] if info.isdir() else ["links and special files"])
                     continue
-                # Seeking back in a gzip stream starts it over, so what was read once is kept.
+                # Seeking back in a compressed stream starts it over, so what was read once is kept.
                 content = cache(partial(_read, stream, info, _start_length(base)))
                 kind = kind_of(name, content, local=file.location.is_local)
                 if kind == "image":
@@ -115,7 +119,7 @@ def _members(file: InputFile, notes: Notes, damage: list[str]) -> Iterator[_Memb
                 notes.skipped["archives inside archives" if kind in CONTAINERS else kind] += 1
                 if kind == "sidecar files" and base.endswith(".json"):
                     yield _Member(key, sidecar=content())
-        except (tarfile.TarError, ValueError, *GZIP_DAMAGE) as error:
+        except (tarfile.TarError, ValueError, *DAMAGE) as error:
             damage.append(str(error))
 
 
@@ -123,16 +127,21 @@ def _start_length(name: str) -> int:
     return _MAX_SIDECAR_BYTES if name.endswith(".json") else START_BYTES
 
 
-def _headers(stream: IO[bytes]) -> Iterator[tarfile.TarInfo]:
+def _headers(stream: IO[bytes], needs_end: bool) -> Iterator[tarfile.TarInfo]:
     with tarfile.TarFile(fileobj=stream, encoding="utf-8") as archive:
         while info := archive.next():
             archive.members.clear()  # type: ignore[attr-defined]  # or it keeps every header
+            if info.size < 0:  # the next header would lie behind this one
+                raise tarfile.ReadError(f"the header at byte {info.offset} has a negative size")
             yield info
         # tarfile takes a cut or garbled header for the archive's end.
-        if stream.tell() != archive.offset:
+        end = stream.tell()
+        if end != archive.offset:
             stream.seek(archive.offset)
             if stream.read(tarfile.BLOCKSIZE).strip(b"\0"):
                 raise tarfile.ReadError(f"no readable header at byte {archive.offset}")
+        if needs_end and end < archive.offset + tarfile.BLOCKSIZE:
+            raise tarfile.ReadError("it has no end marker, so it was cut between two files")
 
 
 def _read(stream: IO[bytes], info: tarfile.TarInfo, most: int) -> bytes:

@@ -104,6 +104,8 @@ def _count_frames(image: Image.Image) -> int:
         while count < _MOST_FRAMES:
             image.seek(count)
             count += 1
+    with suppress(Exception):  # a seek past the end stops at the last page, without setting it up
+        image.seek(0)
     return count
 
 

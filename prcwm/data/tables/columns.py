@@ -1,19 +1,25 @@
 """Find the columns that play each role, and the header row that names them."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 from prcwm.data.notes import Notes
+from prcwm.data.tables.cells import carried_text
 from prcwm.errors import InputError
 
 HEADER_SEARCH_ROWS = 50
+SETTING = "setting "  # before the name of a role that is a setting of its row
+KEPT = "kept "  # before the name of a role that is only carried into the output
 
 
 class Row(NamedTuple):
     number: int  # where an editor shows it: the line, sheet row or record, from 1
     cells: dict[str, Any]  # role -> value
     error: str | None = None
+    cells_in_line: int = 1  # of a delimited file, which lacks `missing` more at its end
+    missing: int = 0
 
 
 @dataclass(frozen=True)
@@ -22,19 +28,54 @@ class Role:
     usual_names: tuple[str, ...]
     chosen: str | None = None  # the user's --NAME-column; "" means that no column has this role
 
+    @property
+    def flag(self) -> str:
+        return (
+            "--keep-columns" if self.name.startswith(KEPT) else f"--{self.name.split()[0]}-column"
+        )
+
+    @property
+    def position(self) -> int | None:
+        """From 0, if the user chose the column by its number."""
+        is_number = self.chosen and self.chosen.isdecimal() and len(self.chosen) < 6
+        return int(str(self.chosen)) - 1 if is_number and int(str(self.chosen)) else None
+
     def candidates(self, names: Sequence[str]) -> list[int]:
         if self.chosen == "":
             return []
         if self.chosen in names:
             return [i for i, name in enumerate(names) if name == self.chosen]
+        if self.position is not None:
+            return [self.position] if self.position < len(names) else []
         wanted = self.usual_names if self.chosen is None else (_plain(self.chosen),)
         found = [i for i, name in enumerate(names) if _plain(name) in wanted]
         # Beside `id`, a `key` or a `uid` is no rival.
         return [i for i in found if _plain(names[i]) == "id"] or found
 
 
+def chosen_name(column: str | int | None) -> str | None:
+    """Python callers may give a column's number as a number."""
+    return None if column is None else str(column)
+
+
+def names_in(given: str | Iterable[str] | None) -> list[str]:
+    """From one or several, each of which may be a list with commas."""
+    texts = [given] if isinstance(given, str) else given or []
+    names = (name.strip() for text in texts for name in str(text).split(","))
+    return list(dict.fromkeys(filter(None, names)))
+
+
 def id_role(chosen: str | None) -> Role:
     return Role("id", ("id", "ids", "prompt_id", "uid", "uuid", "key", "__key__"), chosen)
+
+
+def kept_roles(names: Iterable[str]) -> list[Role]:
+    return [Role(KEPT + name, (), name) for name in names]
+
+
+def kept_cells(cells: Mapping[str, Any], names: Iterable[str]) -> tuple[str | None, ...]:
+    """As text, whatever their type in the input."""
+    return tuple(carried_text(cells.get(KEPT + name)) for name in names)
 
 
 @dataclass(frozen=True)
@@ -45,6 +86,25 @@ class Columns:
     file: str
     notes: Notes
 
+    def beside(self, constants: Mapping[str, Any]) -> tuple["Columns", dict[str, Any]]:
+        """The roles that are left to the file, and the cells that `constants` give the others."""
+        names = list(constants)
+        others = tuple(role for role in self.roles[1:] if role.position is None)
+        found = replace(self, roles=others).find(names)
+        self.note_unused(names, found)
+        left = tuple(role for role in self.roles if role.name not in found)
+        return replace(self, roles=left), {role: constants[names[i]] for role, i in found.items()}
+
+    def note_unused(self, names: Sequence[str], found: Mapping[str, int]) -> None:
+        """A nested name is used with its parent, and a parent is named by its children."""
+        used = [names[i] for i in found.values()]
+        parents = {name.rpartition(".")[0] for name in names}
+        self.notes.leave_unused(
+            name
+            for name in names
+            if name not in parents and not any(f"{name}.".startswith(f"{own}.") for own in used)
+        )
+
     @property
     def main(self) -> Role:
         return self.roles[0]
@@ -54,6 +114,10 @@ class Columns:
         positions = {}
         for role in self.roles:
             found = role.candidates(names)
+            if len(found) > 1 and role.name.startswith(SETTING):
+                raise InputError(
+                    f"{self.file} has {len(found)} columns for its {role.name}. Drop one."
+                )
             if len(found) > 1:
                 rivals = " or ".join(repr(names[i]) for i in found)
                 raise self.refusal(f"the {role.name} column could be {rivals}", role, names)
@@ -71,14 +135,15 @@ class Columns:
         return positions
 
     def missing(self, role: Role, names: Sequence[str]) -> InputError:
+        if role.chosen and role.chosen.isdecimal():
+            return self.refusal(f"there is no column {role.chosen}, counting from 1", role, names)
         wanted = repr(role.chosen) if role.chosen else " or ".join(role.usual_names)
         return self.refusal(f"no column is called {wanted}", role, names)
 
     def refusal(self, problem: str, role: Role, names: Sequence[str]) -> InputError:
         listed = ", ".join(repr(name[:60]) for name in names[:40] if name) or "none"
         return InputError(
-            f"{self.file}: {problem}. Columns found: {listed}. "
-            f"Name the right one with --{role.name}-column."
+            f"{self.file}: {problem}. Columns found: {listed}. Name the right one with {role.flag}."
         )
 
     def header(self, head: Sequence[Sequence[str]]) -> tuple[tuple[int, bool, bool], int] | None:
@@ -87,8 +152,12 @@ class Columns:
         A title may be a column's name too ("Prompts"). The header beats it by naming more roles,
         by being as wide as the rows below, or by having no blank row after it.
         """
+        if self.main.position is not None and not self._has_numbers_for_names(head):
+            return self._numbered_header(head, self.main.position)
         best = None
         for position, row in enumerate(head):
+            if self.main.position is not None and self.main.chosen not in row:
+                continue
             if not self.main.candidates(row):
                 continue
             roles = sum(bool(role.candidates(row)) for role in self.roles)
@@ -102,29 +171,54 @@ class Columns:
                 best = (roles, wide, adjoins), position
         return best
 
+    def _has_numbers_for_names(self, head: Sequence[Sequence[str]]) -> bool:
+        """pandas calls nameless columns 0, 1 and so on."""
+        names = [name for name in head[0] if name] if head else []
+        is_counted = names == [*map(str, range(len(names)))]
+        return self.main.chosen in names and (is_counted or self.notes.as_0_1)
+
+    def _numbered_header(
+        self, head: Sequence[Sequence[str]], position: int
+    ) -> tuple[tuple[int, bool, bool], int] | None:
+        """The merit is how many rows agree on a width. Position −1 is a table without a header."""
+        rows = [(place, row) for place, row in enumerate(head) if _filled(row)]
+        if not rows or len(rows[0][1]) <= position:
+            return None
+        place, first = rows[0]
+        alike = sum(len(row) == len(first) for _, row in rows)
+        has_header = _plain(first[position]) in self.main.usual_names
+        return (alike * min(len(first), 2), False, False), place if has_header else -1
+
     def rows(self, records: Iterable[tuple[int, list[str]]], header_position: int) -> Iterator[Row]:
         """The rows below the header, from (number, cells) records that start at the file's top."""
         records = iter(records)
+        if header_position < 0:
+            first = next(record for record in records if _filled(record[1]))
+            numbers = [str(place + 1) for place in range(len(first[1]))]
+            records = chain([(0, numbers), first], records)
         for _ in range(header_position):
             if _filled(next(records)[1]):
                 self.notes.skipped["rows above the header"] += 1
         names = next(records)[1]
         roles = self.require(names)
+        self.note_unused(names, roles)
         positions, width = roles.items(), len(names)
         if not _filled(names[roles[self.main.name] + 1 :]):
             width = roles[self.main.name] + 1  # text under a nameless column is its cut-off end
         for number, cells in records:
             if not "".join(cells).strip():
                 continue
-            if cells == names and len(names) > 1:
+            if cells == names and len(names) > 1 and header_position >= 0:
                 self.notes.skipped["repeated headers"] += 1
                 continue
             found = {role: _unpadded(cells[i]) for role, i in positions if i < len(cells)}
             if len(cells) > width and _filled(cells[width:]):
                 problem = f"has {len(cells)} cells under {width} columns"
-                yield Row(number, found, f"{problem}; quote cells that hold the separator")
+                yield Row(
+                    number, found, f"{problem}; quote cells that hold the separator", len(cells)
+                )
             else:
-                yield Row(number, found)
+                yield Row(number, found, None, len(cells), max(width - len(cells), 0))
 
 
 def _plain(name: str) -> str:

@@ -1,11 +1,13 @@
 """JSON and JSON Lines, in the layouts that scripts, pandas and COCO write."""
 
 import json
+import re
 from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
 from itertools import islice, zip_longest
 from typing import Any
 
+from prcwm.data.tables.cells import dig
 from prcwm.data.tables.columns import HEADER_SEARCH_ROWS, Columns, Row
 from prcwm.data.tables.json_cursor import DECODER, JsonCursor
 from prcwm.data.tables.text import split_lines
@@ -22,7 +24,7 @@ def read_json(text: Text, columns: Columns, *, expect_lines: bool) -> Iterator[R
         records = _lines(split_lines(text(), columns.file))
     else:
         records = enumerate(_document(text, columns), 1)
-    return _rows(records, columns)
+    return record_rows(records, columns)
 
 
 def _is_json_lines(text: Text, expected: bool) -> bool:
@@ -43,7 +45,7 @@ def _lines(lines: Iterable[str]) -> Records:
             try:
                 yield number, DECODER.decode(line)
             except (json.JSONDecodeError, RecursionError) as error:
-                yield number, error
+                yield number, ValueError(f"is not valid JSON ({getattr(error, 'msg', 'too deep')})")
 
 
 def _document(text: Text, columns: Columns) -> Iterator[Any]:
@@ -65,12 +67,14 @@ def _object(text: Text, columns: Columns) -> Iterator[Any]:
         values = cursor.values()
         first = next(values, None)
         if kinds[key] == "[" and isinstance(first, dict):
-            lists.append((key, list(first)))
+            lists.append((key, list(_with_paths(first, columns))))
         for _ in values:
             pass
     keys = list(kinds)
     main = [keys[i] for i in columns.main.candidates(keys)]
     fitting = [key for key, names in lists if key in main or columns.main.candidates(names)]
+    if len(fitting) > 1 and "images" in fitting and "images" in main:  # COCO's licences have a url
+        fitting = ["images"]
     others = [key for key in keys if kinds[key] == "["]
 
     if len(keys) < _SURVEYED_KEYS and cursor.peek():  # indented records, one after another
@@ -86,7 +90,9 @@ def _object(text: Text, columns: Columns) -> Iterator[Any]:
     elif fitting:  # {"annotations": [{"caption": ...}, ...]}
         yield from _member(text, columns, fitting[0])
     elif main and kinds[main[0]] in "[{":  # {"id": [...], "prompt": [...]}
-        names = [keys[i] for i in columns.require(keys).values() if kinds[keys[i]] in "[{"]
+        found = columns.require(keys)
+        columns.note_unused(keys, found)
+        names = [*dict.fromkeys(keys[i] for i in found.values() if kinds[keys[i]] in "[{")]
         for cells in zip_longest(*(_member(text, columns, name) for name in names)):
             yield dict(zip(names, cells, strict=True))
     elif len(others) == 1 and not main:  # {"data": ["...", ...]}
@@ -114,8 +120,11 @@ def _member(text: Text, columns: Columns, wanted: str) -> Iterator[Any]:
             pass
 
 
-def _rows(records: Records, columns: Columns) -> Iterator[Row]:
-    """Records need not share their keys, so the roles are found anew for each set of keys."""
+def record_rows(records: Records, columns: Columns) -> Iterator[Row]:
+    """A record is an object, the main cell alone, or the ValueError that says what is wrong.
+
+    Records need not share their keys, so the roles are found anew for each set of keys.
+    """
     seen: dict[str, None] = {}
     absent = {role.name: role for role in columns.roles if role.chosen or role is columns.main}
 
@@ -123,6 +132,7 @@ def _rows(records: Records, columns: Columns) -> Iterator[Row]:
     def keys_of(names: tuple[str, ...]) -> list[tuple[str, str]]:
         seen.update(dict.fromkeys(names if len(seen) < 100 else ()))
         found = columns.find(names)
+        columns.note_unused(names, found)
         for role in found:
             absent.pop(role, None)
         return [(role, names[i]) for role, i in found.items()]
@@ -132,12 +142,39 @@ def _rows(records: Records, columns: Columns) -> Iterator[Row]:
         if count == HEADER_SEARCH_ROWS and main in absent:
             break
         if isinstance(record, dict):
-            if record:
+            if record := _with_paths(record, columns):
                 yield Row(number, {role: record[key] for role, key in keys_of(tuple(record))})
         elif isinstance(record, Exception):
-            yield Row(number, {}, f"is not valid JSON ({getattr(record, 'msg', 'too deep')})")
+            yield Row(number, {}, str(record))
         elif record not in (None, ""):
             absent.pop(main, None)
             yield Row(number, {main: record})
     if absent and (seen or main not in absent):
         raise columns.missing(next(iter(absent.values())), list(seen))
+
+
+def _with_paths(record: dict[str, Any], columns: Columns) -> dict[str, Any]:
+    """With the fields of its objects under dotted names, and the paths that the user chose."""
+    nested = {
+        f"{name}.{inner}": cell
+        for name, value in record.items()
+        if isinstance(value, dict)
+        for inner, cell in islice(value.items(), _SURVEYED_KEYS)
+    }
+    paths = (role.chosen for role in columns.roles if role.chosen and "." in role.chosen)
+    nested |= {path: cell for path in paths if (cell := dig(record, path)) is not None}
+    return record | {name: cell for name, cell in nested.items() if name not in record}
+
+
+def is_json(start: str, columns: Columns) -> bool:
+    """Whether text under another name is JSON records. A prompt may be JSON too, or start so."""
+    first = start.lstrip().partition("\n")[0].strip().removesuffix(",")
+    if first in ("[", "{") or re.match(r'\[\s*\{\s*"', first):
+        return True
+    try:
+        value = DECODER.decode(first)
+    except (json.JSONDecodeError, RecursionError):
+        return False
+    if isinstance(value, dict):
+        return bool(columns.main.candidates(list(_with_paths(value, columns))))
+    return isinstance(value, list) and first.startswith('["') and first == start.strip()

@@ -2,18 +2,15 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import product
 from typing import IO, Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from prcwm.data.limits import MAX_RECORD_CHARS
-from prcwm.data.tables.columns import Columns, Row
 from prcwm.errors import InputError
 
 # pyarrow reports a damaged page or footer as a plain OSError.
-PARQUET_DAMAGE = (pa.ArrowInvalid, pa.ArrowNotImplementedError, OSError, UnicodeDecodeError)
+PARQUET_DAMAGE = (pa.ArrowException, OSError, UnicodeDecodeError)
 
 
 def open_parquet(file: IO[bytes]) -> pq.ParquetFile:
@@ -39,23 +36,8 @@ def mean_cell_bytes(parquet: pq.ParquetFile, group: int, name: str) -> int:
 
 
 @contextmanager
-def refusing_damage(name: str) -> Iterator[None]:
+def refusing_damage(name: str, format: str = "Parquet") -> Iterator[None]:
     try:
         yield
     except PARQUET_DAMAGE as error:
-        raise InputError(f"{name} cannot be read as Parquet ({error}). Write it again.") from None
-
-
-def read_parquet(file: IO[bytes], columns: Columns) -> Iterator[Row]:
-    with refusing_damage(columns.file):
-        parquet = open_parquet(file)
-        names = parquet.schema_arrow.names
-        chosen = {role: names[i] for role, i in columns.require(names).items()}
-        for group, name in product(range(parquet.num_row_groups), chosen.values()):
-            if mean_cell_bytes(parquet, group, name) > MAX_RECORD_CHARS:
-                raise InputError(
-                    f"{columns.file}: the cells of column {name!r} are too long (the limit is "
-                    f"{MAX_RECORD_CHARS:,} characters). Put one record in each row."
-                )
-        for number, row in enumerate(cells(parquet, list(set(chosen.values())), 4096), 1):
-            yield Row(number, {role: row[name] for role, name in chosen.items()})
+        raise InputError(f"{name} cannot be read as {format} ({error}). Write it again.") from None

@@ -1,87 +1,154 @@
 """Choose the reader for a file: by its first bytes where they tell, else by its extension."""
 
-import gzip
 import re
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from functools import partial
 from itertools import chain
-from typing import IO, cast
+from typing import IO
 
-from prcwm.data.listing import suffix_of
+from prcwm.data import compression
+from prcwm.data.listing import is_system_file, suffix_of
 from prcwm.data.locations import Location
-from prcwm.data.tables.columns import Columns, Row
-from prcwm.data.tables.delimited import read_delimited
-from prcwm.data.tables.json_rows import read_json
+from prcwm.data.tables.columnar import columnar_format, read_columnar
+from prcwm.data.tables.columns import HEADER_SEARCH_ROWS, Columns, Row
+from prcwm.data.tables.delimited import has_header, read_delimited
+from prcwm.data.tables.folders import partitions_of
+from prcwm.data.tables.json_rows import is_json, read_json
+from prcwm.data.tables.plain_text import has_web_ui_form, not_read, read_plain_text
 from prcwm.data.tables.text import decode, split_lines
 from prcwm.errors import InputError
 
+Opener = Callable[[], AbstractContextManager[IO[bytes]]]  # each call starts at the top
+
 _DELIMITED = {"csv", "tsv", "tab"}
 _JSON_LINES = {"jsonl", "ndjson"}
-TABLE_SUFFIXES = {*_DELIMITED, *_JSON_LINES, "json", "txt", "xlsx", "xlsm", "xls", "parquet", "pq"}
-GZIP_DAMAGE = (gzip.BadGzipFile, EOFError, zlib.error)
+_TEXT = {*_DELIMITED, *_JSON_LINES, "json", "txt"}
+COLUMNAR_SUFFIXES = {"parquet", "pq", "arrow", "feather"}
+TABLE_SUFFIXES = {*_TEXT, *COLUMNAR_SUFFIXES, "xlsx", "xlsm", "xls"}
+_NOT_READ = {"yaml": "YAML", "yml": "YAML", "toml": "TOML", "xml": "XML", "html": "HTML"}
+_NOT_TABLES = {"", "readme", "license", "licence", "requirements", "dataset_info", "_job"}
 _JSON_START = re.compile(r'\s*(\{\s*"|\[\s*["{])')
+_ZIP_DAMAGE = (zipfile.BadZipFile, NotImplementedError, UnicodeDecodeError)
 
 
-@contextmanager
-def open_unzipped(location: Location) -> Iterator[IO[bytes]]:
-    """The file's content, through gzip if it starts as gzip does."""
-    with location.open() as file:
-        zipped = file.read(2) == b"\x1f\x8b"
-        file.seek(0)
-        yield cast(IO[bytes], gzip.GzipFile(fileobj=file, mode="rb") if zipped else file)
+def is_table_name(name: str) -> bool:
+    """Whether a file among others is to be read, going by its name."""
+    stem = name.rpartition("/")[2].partition(".")[0].lower()
+    return (
+        suffix_of(name) in TABLE_SUFFIXES and stem not in _NOT_TABLES and not is_system_file(name)
+    )
+
+
+def is_zipped_table(name: str) -> bool:
+    return name.lower().endswith(".zip") and suffix_of(name[:-4]) in _TEXT
 
 
 def read_rows(location: Location, columns: Columns, encoding: str | None = None) -> Iterator[Row]:
-    """Every row of a file that is not blank."""
+    """Every row of a file that is not blank, with the cells that its partition folders give."""
+    columns, constants = columns.beside({} if columns.notes.as_0_1 else partitions_of(location))
     try:
-        yield from _read(location, columns, encoding)
-    except GZIP_DAMAGE as error:
+        rows = _read(partial(compression.open_unzipped, location), location.name, columns, encoding)
+        yield from (
+            (row._replace(cells=row.cells | constants) for row in rows) if constants else rows
+        )
+    except compression.DAMAGE as error:
+        kind = compression.compression_of(location.read_bytes(0, 16)) or "zip"
         raise InputError(
-            f"{columns.file} is a damaged gzip file ({error}). Copy it again."
+            f"{columns.file} is a damaged {kind} file ({error}). Copy it again."
         ) from None
     except (PermissionError, FileNotFoundError) as error:
         raise InputError(f"{columns.file} cannot be opened ({error.strerror}).") from None
 
 
-def _read(location: Location, columns: Columns, encoding: str | None) -> Iterator[Row]:
-    with open_unzipped(location) as file:
-        magic = file.read(5)
+def _read(opener: Opener, name: str, columns: Columns, encoding: str | None) -> Iterator[Row]:
+    with opener() as file:
+        magic = file.read(16)
         file.seek(0)
-        # The two binary readers are imported on demand: each takes longer than a small file does.
-        if magic in (b"PAR1\x15", b"PAR1\0") or (magic and suffix_of(location.name) == "parquet"):
-            from prcwm.data.tables.parquet import read_parquet
-
-            yield from read_parquet(file, columns)
+        format = columnar_format(magic) or (magic and suffix_of(name) == "parquet" and "Parquet")
+        if format:
+            yield from read_columnar(file, columns, format)
             return
         if magic.startswith(b"PK\x03\x04"):
-            from prcwm.data.tables.xlsx import read_xlsx
-
-            yield from read_xlsx(file, columns)
+            yield from _read_zip(file, name, columns, encoding)
             return
     if magic.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(
             f"{columns.file} is an old or a password-protected Excel file. Save it as xlsx or CSV."
         )
-    yield from _read_text(location, columns, encoding)
+    yield from _read_text(opener, suffix_of(name), columns, encoding)
 
 
-def _read_text(location: Location, columns: Columns, encoding: str | None) -> Iterator[Row]:
+def _read_zip(file: IO[bytes], name: str, columns: Columns, encoding: str | None) -> Iterator[Row]:
+    """A workbook, or text files. openpyxl is imported on demand, since it is slow to load."""
+    try:
+        archive = zipfile.ZipFile(file)
+        if "[Content_Types].xml" not in archive.namelist() and not suffix_of(name).startswith(
+            "xls"
+        ):
+            yield from _zipped_text(archive, columns, encoding)
+            return
+    except _ZIP_DAMAGE as error:
+        if not suffix_of(name).startswith("xls"):
+            raise EOFError(str(error)) from None
+    from prcwm.data.tables.xlsx import read_xlsx
+
+    yield from read_xlsx(file, columns)
+
+
+def _zipped_text(archive: zipfile.ZipFile, columns: Columns, encoding: str | None) -> Iterator[Row]:
+    files = [member for member in archive.infolist() if not member.filename.endswith("/")]
+    tables = [m for m in files if is_table_name(m.filename) and suffix_of(m.filename) in _TEXT]
+    # zipfile bounds what deflate expands to, but not bzip2 or LZMA.
+    if not tables or any(m.flag_bits & 1 or m.compress_type not in (0, 8) for m in tables):
+        raise InputError(
+            f"{columns.file} is a zip with no text, CSV or JSON file, or has a password or another "
+            "method than deflate. Unpack it, and give the folder."
+        )
+    if len(files) > len(tables):
+        columns.notes.skipped["other files"] += len(files) - len(tables)
+    for member in tables:
+        if member.header_offset < 0:
+            raise zipfile.BadZipFile("its directory is wrong")
+        yield from _read_text(
+            partial(archive.open, member), suffix_of(member.filename), columns, encoding
+        )
+
+
+def _read_text(
+    opener: Opener, suffix: str, columns: Columns, encoding: str | None
+) -> Iterator[Row]:
     def text() -> Iterator[str]:
-        with open_unzipped(location) as file:
+        with opener() as file:
             yield from decode(file, columns.file, encoding, columns.notes)
 
-    suffix, blocks = suffix_of(location.name), text()
+    blocks, is_new = text(), not columns.notes.as_0_1
+    if is_new and suffix in _NOT_READ:
+        raise not_read(columns.file, _NOT_READ[suffix])
     start = next(blocks)
     lines = split_lines(chain([start], blocks), columns.file)
     if suffix in {"json", *_JSON_LINES} or (
         suffix not in TABLE_SUFFIXES and _JSON_START.match(start)
     ):
         return read_json(text, columns, expect_lines=suffix in _JSON_LINES)
+    if suffix in _DELIMITED:
+        return read_delimited(lines, columns)
+    if is_new and is_json(start, columns):
+        columns.notes.remark(f"{columns.file} was read as JSON")
+        return read_json(text, columns, expect_lines=False)
     # Excel saves "Unicode Text" as a .txt file of tab-separated columns.
     first = start.partition("\n")[0].split("\t")
-    headed = len(first) > 1 and columns.main.candidates(first)
-    if suffix in _DELIMITED or headed or any(role.chosen for role in columns.roles):
+    is_chosen = any(role.chosen for role in columns.roles) and not (
+        is_new and has_web_ui_form(start)
+    )
+    if is_chosen or (len(first) > 1 and columns.main.candidates(first)):
         return read_delimited(lines, columns)
-    stripped = enumerate((line.strip() for line in lines), 1)
-    return (Row(number, {columns.main.name: line}) for number, line in stripped if line)
+    if is_new and has_header(
+        start.lstrip("\n").split("\n", HEADER_SEARCH_ROWS)[:HEADER_SEARCH_ROWS], columns
+    ):
+        columns.notes.remark(
+            f"{columns.file} was read as a table, since its first line is a header"
+        )
+        return read_delimited(lines, columns)
+    return read_plain_text(lines, start, columns)

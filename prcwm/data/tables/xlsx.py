@@ -74,7 +74,7 @@ def _sheets(workbook: Any, columns: Columns) -> Iterator[Row]:
             continue
         read.append(sheet.title)
         # A note to the right of a table is no sign of a broken row, as it is in a CSV.
-        yield from (Row(n, c) for n, c, _ in columns.rows(chain(head, records), header[1]))
+        yield from (Row(n, c) for n, c, *_ in columns.rows(chain(head, records), header[1]))
     if names and not read:
         raise columns.missing(columns.main, names)
     if len(read) > 1:

@@ -30,7 +30,7 @@ def samples_of(rows: Iterable[dict[str, Any]]) -> Iterator[Sample]:
     with closing(FileNames()) as names:
         for row in rows:
             data = row["image"]["bytes"]
-            fields = {name: row[name] for name in SAMPLE_COLUMNS if name != "image"}
+            fields = {name: cell for name, cell in row.items() if name != "image"}
             fields["message_text"] = message_text(row["message"])
             extension = (image_format(data) or "bin").replace("jpeg", "jpg")
             yield Sample(names.stem(row["id"]), extension, data, fields)
@@ -42,7 +42,7 @@ def write_files(samples: Iterator[Sample], folder: Location) -> None:
         for sample in samples:
             name = f"{sample.key}.{sample.extension}"
             (folder / name).write_bytes(sample.data)
-            metadata.write(json_line({"file_name": name, **sample.fields}))
+            metadata.write(json_line({"file_name": name} | sample.fields | {"file_name": name}))
 
 
 def write_tars(samples: Iterator[Sample], destination: Location) -> None:
@@ -59,7 +59,8 @@ def write_tars(samples: Iterator[Sample], destination: Location) -> None:
 
 
 def _add(tar: tarfile.TarFile, sample: Sample) -> None:
-    fields = {"key": sample.key, "prcwm_id": sample.fields["id"], **sample.fields}
+    own = {"key": sample.key, "prcwm_id": sample.fields["id"]}
+    fields = own | sample.fields | own  # a kept column may have one of these names
     contents = {
         sample.extension: sample.data,
         "txt": sample.fields["prompt"].encode(),

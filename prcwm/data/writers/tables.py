@@ -16,7 +16,7 @@ def write_csv(file: IO[bytes], columns: list[str], rows: Iterable[dict[str, Any]
     """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
     text = io.TextIOWrapper(file, encoding="utf-8", newline="")
     writer = csv.writer(text)
-    writer.writerow(columns)
+    writer.writerow(map(_csv_cell, columns))
     writer.writerows([_csv_cell(row[column]) for column in columns] for row in rows)
     text.detach()
 

@@ -182,3 +182,9 @@ def family_of(index: bytes, name: str) -> Family:
         f"{name} is a {pipeline}, and --model runs the text-to-image pipelines of {SUPPORTED}. "
         "Others take prcwm.sample_latent(...) as `latents=`."
     )
+
+
+def family_of_pipeline(pipeline: object) -> Family | None:
+    """By its class, or one that it derives from."""
+    lineage = {kind.__name__ for kind in type(pipeline).__mro__}
+    return next((family for family in FAMILIES if family.pipeline in lineage), None)

@@ -136,9 +136,18 @@ def _scale_means(network: ReaderNetwork, scale: float) -> None:
 def save_reader(
     location: Location, network: ReaderNetwork, model: ModelRef, layout: Layout, rho: float
 ) -> None:
-    shape = network.width, len(network.blocks), rho, network.pixels_per_cell, network.screen_width
-    made_for = model.name, model.identity, model.revision
-    description = Description(*made_for, layout, *shape, model.architecture.space)
+    description = Description(
+        model.name,
+        model.identity,
+        model.revision,
+        layout,
+        network.width,
+        len(network.blocks),
+        rho,
+        network.pixels_per_cell,
+        network.screen_width,
+        model.architecture.space,
+    )
     weights = {name: value.cpu().contiguous() for name, value in network.state_dict().items()}
     location.write_bytes(safetensors.torch.save(weights, description.as_metadata()))
 

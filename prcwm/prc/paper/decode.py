@@ -19,6 +19,7 @@ _EMERGING = 0.35  # the strength from which a codeword is worth reading off
 _EMERGED = 0.9
 _LEARN_GAINS = True  # benchmarks/code_limits.py measures what it buys
 _GUESSES, _WORTH_GUESSING = 128, 4.5  # the score, which under one null in a thousand reaches
+_LONG, _GUESSES_IF_LONG = 2**17, 8  # there a few bits count for little, and 128 take seconds
 _GUESS_ROUNDS = 8
 _PROGRESS_WORTH = 60.0  # nats of a guess's improbability that a gain in strength of 1 makes up for
 
@@ -32,7 +33,8 @@ def candidates(
         yield from _settle(beliefs, observation)
     if score < _WORTH_GUESSING or strength > _EMERGING:
         return
-    for guess, reached in _guesses(beliefs, strength, _GUESSES):
+    budget = _GUESSES if code.n <= _LONG else _GUESSES_IF_LONG
+    for guess, reached in _guesses(beliefs, strength, budget):
         if reached > _EMERGING and (yield from _settle(guess, None))[1] > _EMERGED:
             return
 

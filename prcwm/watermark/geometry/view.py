@@ -1,8 +1,10 @@
 """One guess at an image's geometry, and the pixels that follow from it."""
 
 import math
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,12 +13,41 @@ from prcwm.models.shapes import Size
 from prcwm.watermark.geometry.pose import FULL_TURN, Box, Pose
 from prcwm.watermark.geometry.raster import Pixels, Raster
 
+_STEP = re.compile(
+    r"(none|rotate|crop|shift|mirror|resize from|border|at|frame)(?: ([-.,x\d]{1,40}))?"
+)
+
 
 @dataclass(frozen=True)
 class View:
     raster: Raster
     pose: Pose
     region: Box | None = None  # the part of the image that `pose` places, if not all of it
+
+    @classmethod
+    def described(cls, words: str, raster: Raster, canvas: Size) -> "View":
+        """The view of which `describe` said `words`. ValueError if it cannot have."""
+        steps = {}
+        for step in words.split("; "):
+            if not (match := _STEP.fullmatch(step)):
+                raise ValueError(f"{step!r} is no transform")
+            steps[match[1]] = re.split("[,x]", match[2] or "")
+
+        def whole(name: str) -> Any:
+            return tuple(map(int, steps[name])) if name in steps else None
+
+        region = whole("at")
+        left, top, right, bottom = region or (0, 0, *raster.size)
+        size = whole("resize from") or (right - left, bottom - top)
+        angle = round(float(steps.get("rotate", ["0"])[0]) * FULL_TURN / 360)
+        pose = Pose.centred(canvas, size, angle, "mirror" in steps)
+        if shift := whole("shift"):
+            x, y = shift
+            pose = replace(pose, box=(-x, -y, canvas[0] - x, canvas[1] - y))
+        pose = replace(pose, box=whole("crop") or pose.box)
+        if min(*pose.size, right - left, bottom - top) <= 0:
+            raise ValueError(f"{words!r} leaves no picture")
+        return cls(raster, pose, region)
 
     @property
     def is_whole_image(self) -> bool:

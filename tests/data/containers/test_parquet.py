@@ -33,10 +33,9 @@ def test_ids_empty_cells_and_unembedded_files(tmp_path):
     assert causes(path) == expected
 
 
-def test_rival_columns_are_listed(tmp_path):
+def test_columns_of_unusual_names_are_all_scanned(tmp_path):
     path = table(tmp_path / "t.parquet", before=[png(1)], after=[png(2)])
-    with pytest.raises(InputError, match=r"'before', 'after'.*--image-column"):
-        loaded(path)
+    assert list(loaded(path)) == ["000000", "000000/after"]
     assert distance(loaded(path, image_column="after")["000000"].image, picture(2)) == 0
 
 
@@ -64,7 +63,7 @@ def test_a_damaged_row_group_spares_the_others(tmp_path):
 
 def test_cells_past_the_limit_are_refused_from_the_footer(tmp_path, monkeypatch):
     monkeypatch.setattr("prcwm.data.pixels.codec.MAX_IMAGE_BYTES", 2**20)
-    monkeypatch.setattr("prcwm.data.tables.parquet.MAX_RECORD_CHARS", 2**20)
+    monkeypatch.setattr("prcwm.data.tables.columnar.MAX_RECORD_CHARS", 2**20)
     images = [{"bytes": data, "path": None} for data in (bytes(2**21), png())]
     table = pa.table({"image": images, "prompt": ["a fox", "a" * 2**21]})
     pq.write_table(table, path := tmp_path / "a.parquet", row_group_size=1)

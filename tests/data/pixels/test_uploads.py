@@ -56,6 +56,12 @@ def test_a_few_frames_are_sampled(format):
     assert all(distance(f.image, picture(f.number - 1, (64, 64))) < 5 for f in upload.frames)
 
 
+@pytest.mark.parametrize("format", ["GIF", "PNG", "WEBP", "TIFF"])
+def test_the_second_of_two_frames_is_its_own_picture(format):
+    second = decode_upload(animation(2, format)).frames[1]
+    assert distance(second.image, picture(1, (64, 64))) < 5
+
+
 def test_the_frame_that_the_caller_chose_comes_first_and_stays_chosen():
     image = Image.open(io.BytesIO(animation(10, "GIF")))
     image.seek(4)

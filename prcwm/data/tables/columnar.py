@@ -1,0 +1,201 @@
+"""Parquet and Arrow files behind one interface, read a group of rows at a time."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from itertools import count, repeat
+from typing import IO, Any
+
+import pyarrow as pa
+
+from prcwm.data.limits import MAX_ARROW_BATCH_BYTES, MAX_RECORD_CHARS
+from prcwm.data.tables.cells import dig
+from prcwm.data.tables.columns import Columns, Row
+from prcwm.data.tables.parquet import cells, mean_cell_bytes, open_parquet, refusing_damage
+from prcwm.errors import InputError
+
+_ARROW_FILE, _ARROW_STREAM = b"ARROW1\0\0", b"\xff\xff\xff\xff"
+
+
+def columnar_format(start: bytes) -> str | None:
+    if start[:5] in (b"PAR1\x15", b"PAR1\0"):
+        return "Parquet"
+    is_stream = start.startswith(_ARROW_STREAM) and start[7:12] == b"\0\x10\0\0\0"
+    return "Arrow" if is_stream or start.startswith(_ARROW_FILE) else None
+
+
+class Table(ABC):
+    """Its methods raise `parquet.PARQUET_DAMAGE`."""
+
+    schema: pa.Schema
+
+    @staticmethod
+    def open(file: IO[bytes]) -> "Table":
+        start = file.read(16)
+        file.seek(0)
+        return _Arrow(file) if columnar_format(start) == "Arrow" else _Parquet(file)
+
+    @abstractmethod
+    def groups(self) -> Iterator[int]: ...
+
+    @abstractmethod
+    def rows(
+        self, group: int, names: list[str], batch_size: int = 4096
+    ) -> Iterator[dict[str, Any]]:
+        """The named columns of each row."""
+
+    @abstractmethod
+    def cell_bytes(self, group: int, name: str) -> int:
+        """The mean, found without unpacking the column."""
+
+    @abstractmethod
+    def lengths(self, group: int, name: str) -> Iterator[int]:
+        """Of each list in this column."""
+
+
+class _Parquet(Table):
+    def __init__(self, file: IO[bytes]) -> None:
+        self._parquet = open_parquet(file)
+        self.schema = self._parquet.schema_arrow
+
+    def groups(self) -> Iterator[int]:
+        return iter(range(self._parquet.num_row_groups))
+
+    def rows(
+        self, group: int, names: list[str], batch_size: int = 4096
+    ) -> Iterator[dict[str, Any]]:
+        if not names:
+            return repeat({}, self._parquet.metadata.row_group(group).num_rows)
+        return cells(self._parquet, names, batch_size, group)
+
+    def cell_bytes(self, group: int, name: str) -> int:
+        return mean_cell_bytes(self._parquet, group, name)
+
+    def lengths(self, group: int, name: str) -> Iterator[int]:
+        """The `path` beside each image tells, and is far smaller."""
+        paths = (column.path for column in self._parquet.schema)
+        small = [path for path in paths if path.startswith(f"{name}.") and path.endswith(".path")]
+        return (len(row[name] or ()) for row in self.rows(group, small[:1] or [name], 16))
+
+
+class _Arrow(Table):
+    """A group is a record batch. A stream can only be read from its start."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self._rewind()
+
+    def groups(self) -> Iterator[int]:
+        for group in count():
+            if self._batch(group) is None:
+                return
+            yield group
+
+    def rows(
+        self, group: int, names: list[str], batch_size: int = 4096
+    ) -> Iterator[dict[str, Any]]:
+        if (batch := self._batch(group)) is None:
+            raise pa.ArrowInvalid("the file ends early")
+        for start in range(0, batch.num_rows, batch_size):
+            rows = batch.select(names).slice(start, batch_size)
+            yield from rows.to_pylist() if names else repeat({}, rows.num_rows)
+
+    def cell_bytes(self, group: int, name: str) -> int:
+        batch = self._batch(group)
+        return int(batch[name].nbytes // max(batch.num_rows, 1))
+
+    def lengths(self, group: int, name: str) -> Iterator[int]:
+        return (length or 0 for length in self._batch(group)[name].value_lengths().to_pylist())
+
+    def _rewind(self) -> None:
+        self._file.seek(0)
+        is_file = self._file.read(8) == _ARROW_FILE
+        self._file.seek(0)
+        source = pa.PythonFile(_Bounded(self._file), mode="r")
+        reader = pa.ipc.open_file(source) if is_file else pa.ipc.open_stream(source)
+        batches = map(reader.get_batch, range(reader.num_record_batches)) if is_file else reader
+        self.schema, self._batches, self._group, self._current = (
+            reader.schema,
+            iter(batches),
+            -1,
+            None,
+        )
+
+    def _batch(self, group: int) -> Any:
+        if group < self._group:
+            self._rewind()
+        while self._group < group:
+            self._current = None
+            self._group, self._current = self._group + 1, next(self._batches, None)
+            if self._current is not None:
+                self._current.validate(full=True)  # pyarrow trusts a file's offsets otherwise
+        return self._current
+
+
+class _Bounded:
+    closed = False
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self.seek, self.tell = file, file.seek, file.tell
+
+    def read(self, size: int) -> bytes:
+        if not 0 <= size <= MAX_ARROW_BATCH_BYTES:
+            raise pa.ArrowInvalid(f"a batch is over the limit of {MAX_ARROW_BATCH_BYTES >> 20} MiB")
+        return self._file.read(size)
+
+    def close(self) -> None:
+        pass
+
+
+def column_paths(schema: pa.Schema, columns: Columns) -> list[str]:
+    """Its columns, its structs' fields as `meta.prompt`, and the paths that the user chose."""
+    structs = (field for field in schema if pa.types.is_struct(field.type))
+    nested = [f"{field.name}.{inner.name}" for field in structs for inner in field.type]
+    chosen = (role.chosen or "" for role in columns.roles)
+    deeper = [path for path in chosen if _leads_somewhere(schema, path.split("."))]
+    return list(dict.fromkeys([*schema.names, *nested, *deeper]))
+
+
+def cells_at(
+    table: Table, group: int, paths: dict[str, str], batch_size: int = 4096
+) -> Iterator[dict[str, Any]]:
+    """For each row, the cell at each role's path."""
+    own = set(table.schema.names)
+    tops = list({path if path in own else path.partition(".")[0] for path in paths.values()})
+    for row in table.rows(group, tops, batch_size):
+        yield {role: row[path] if path in own else dig(row, path) for role, path in paths.items()}
+
+
+def read_columnar(file: IO[bytes], columns: Columns, format: str) -> Iterator[Row]:
+    with refusing_damage(columns.file, format):
+        table, numbers = Table.open(file), count(1)
+        names = column_paths(table.schema, columns)
+        found = columns.require(names)
+        columns.note_unused(names, found)
+        paths = {role: names[i] for role, i in found.items()}
+        for group in table.groups():
+            tops = (
+                path if path in table.schema.names else path.split(".")[0]
+                for path in paths.values()
+            )
+            sizes = {name: table.cell_bytes(group, name) for name in tops}
+            for name in (name for name, size in sizes.items() if size > MAX_RECORD_CHARS):
+                raise InputError(
+                    f"{columns.file}: the cells of column {name!r} are too long (the limit is "
+                    f"{MAX_RECORD_CHARS:,} characters). Put one record in each row."
+                )
+            batch_size = min(4096, 1 + MAX_RECORD_CHARS // (1 + sum(sizes.values())))
+            for row in cells_at(table, group, paths, batch_size):
+                yield Row(next(numbers), row)
+
+
+def _leads_somewhere(kind: Any, steps: list[str]) -> bool:
+    if not steps:
+        return True
+    if isinstance(kind, pa.Schema | pa.StructType):
+        index = kind.get_field_index(steps[0])
+        return index >= 0 and _leads_somewhere(kind.field(index).type, steps[1:])
+    return is_list(kind) and steps[0].isdecimal() and _leads_somewhere(kind.value_type, steps[1:])
+
+
+def is_list(kind: pa.DataType) -> bool:
+    return isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType)

@@ -1,0 +1,119 @@
+"""The trace job: a scan's flagged rows to their originals, and what each is to its original."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+import pyarrow.compute as pc
+
+from prcwm.data.containers.refs import Fetched
+from prcwm.data.locations import Location, LocationLike
+from prcwm.data.outputs import Output, open_part
+from prcwm.data.schemas import SCAN_SCHEMA, TRACE_SCHEMA, with_kept
+from prcwm.data.sources import fetch_sources
+from prcwm.engine.job import Job, Needs, Row, Stage
+from prcwm.engine.manifest import Manifest
+from prcwm.engine.options import RunOptions
+from prcwm.engine.run import run_job
+from prcwm.engine.status import Summary, read_status
+from prcwm.errors import InputError
+from prcwm.threads import ordered_map
+from prcwm.tracing.copies import Copy, joined, traced
+from prcwm.tracing.join import parts_of
+
+_NEEDS = Needs(batch_size=4, shard_rows=1024)
+_READERS = 8
+
+
+def trace(
+    verdicts: LocationLike,
+    originals: "LocationLike | Iterable[LocationLike]",
+    output: LocationLike,
+    *,
+    limit: int | None = None,
+    **options: Any,
+) -> Summary:
+    """Compare each flagged image with the original of its message. Calling it again resumes.
+
+    It needs no key and no model. The scanned files must still be where the scan found them.
+
+    Args:
+        verdicts: The output of `scan`.
+        originals: One or more outputs of `generate`, or a glob of them.
+        output: A new folder or S3 prefix, or this job's own.
+        limit: Take only the first flagged rows.
+        options: The fields of `RunOptions`, such as `workers` and `address`.
+
+    Raises:
+        InputError: An input is of another kind, or differs from what `output` was begun with.
+        JobError: The job stopped. Its finished shards are kept.
+        StorageError: The storage failed, after retries.
+    """
+    run_options, scan = RunOptions(**options), Output.open(verdicts)
+    if scan.job != "scan":
+        raise InputError(
+            f"{scan.location} is a {scan.job} output. Give the OUTPUT of `prcwm scan`."
+        )
+    source = _Flagged(scan, parts_of(originals), limit)
+    if Manifest.read(scan.location) and not read_status(scan.location).finished:
+        source.remarks.append(
+            "the scan is not finished. Trace it again when it is, into a new OUTPUT"
+        )
+    stage = TraceStage(scan.kept_columns)
+    job = Job("trace", source, Location.parse(output), lambda _: stage, {"limit": limit}, _NEEDS)
+    return run_job(job, run_options)
+
+
+@dataclass
+class _Flagged:
+    scan: Output
+    parts: Sequence[Location]
+    limit: int | None
+    skipped: Counter[str] = field(default_factory=Counter)
+    remarks: list[str] = field(default_factory=list)
+
+    @property
+    def location(self) -> Location:
+        return self.scan.location
+
+    def __iter__(self) -> Iterator[Copy]:
+        return joined(islice(self._rows(), self.limit), self.parts)
+
+    def _rows(self) -> Iterator[Row]:
+        self.skipped.clear()
+        for total, rows in ordered_map(_flagged_rows, self.scan.parts, _READERS):
+            self.skipped += Counter({"rows that are not flagged": total - len(rows)})
+            yield from (dict.fromkeys(SCAN_SCHEMA.names) | row for row in rows)
+
+
+def _flagged_rows(part: Location) -> tuple[int, list[Row]]:
+    with open_part(part) as parquet:
+        table = parquet.read(use_threads=False)
+    return len(table), table.filter(pc.field("watermarked")).to_pylist()
+
+
+class TraceStage(Stage):
+    def __init__(self, kept: Sequence[str]) -> None:
+        self.schema = with_kept(TRACE_SCHEMA, kept)
+        self._renamed = dict(zip(kept, self.schema.names[len(TRACE_SCHEMA) :], strict=True))
+
+    def read(self, items: Sequence[Copy]) -> Iterator[tuple[Copy, Fetched | None]]:
+        files = fetch_sources(copy.verdict["source"] or "" for copy in items if copy.needs_its_file)
+        return ((copy, next(files) if copy.needs_its_file else None) for copy in items)
+
+    def process(self, inputs: Sequence[tuple[Copy, Fetched | None]]) -> list[Row]:
+        return [traced(copy, file) for copy, file in inputs]
+
+    def rows(self, item: Copy, result: Row) -> Iterable[Row]:
+        return [self._verdict(item) | result]
+
+    def error_fields(self, item: Copy) -> Row:
+        return {k: v for k, v in self._verdict(item).items() if k not in ("status", "error")}
+
+    def counts(self, row: Row) -> Iterable[str]:
+        return [row["match"]]
+
+    def _verdict(self, item: Copy) -> Row:
+        return {self._renamed.get(name, name): value for name, value in item.verdict.items()}

@@ -1,0 +1,1 @@
+"""From a flagged image to its original, and whether it is really that picture."""

@@ -1,0 +1,123 @@
+"""Flagged rows with their possible originals, and the columns that comparing them gives."""
+
+import hashlib
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+from prcwm.data.containers.refs import Fetched
+from prcwm.data.images import decode_image
+from prcwm.data.locations import Location
+from prcwm.data.pixels.uploads import Upload, decode_upload
+from prcwm.data.schemas import TRACED
+from prcwm.data.tables.parquet import PARQUET_DAMAGE, cells, open_parquet
+from prcwm.errors import ImageError, RowError
+from prcwm.tracing.align import closeness, compare_by_transform
+from prcwm.tracing.compare import Comparison
+from prcwm.tracing.join import MOST_CANDIDATES, Place, find_originals
+
+Row = dict[str, Any]
+
+_JOINED_AT_ONCE = 250_000  # flagged rows. The originals' marks are read once for each such run
+_ORIGINAL = ["id", "prompt", "image", "sha256"]
+_SIDE = 512  # that a JPEG is decoded at, at least
+
+
+@dataclass(frozen=True)
+class Copy:
+    verdict: Row  # as the scan wrote it
+    originals: tuple[Place, ...]  # that have its key and message
+
+    @property
+    def id(self) -> str:
+        return str(self.verdict["id"])
+
+    @property
+    def fingerprint(self) -> str:
+        facts = [self.verdict[name] for name in ("id", "sha256", "message", "transform")]
+        places = [(part.name, row) for part, row in self.originals]
+        return hashlib.blake2b(ascii((facts, places)).encode(), digest_size=12).hexdigest()
+
+    @property
+    def needs_its_file(self) -> bool:
+        return 0 < len(self.originals) <= MOST_CANDIDATES
+
+
+def joined(flagged: Iterable[Row], parts: Sequence[Location]) -> Iterator[Copy]:
+    rest = iter(flagged)
+    while rows := list(islice(rest, _JOINED_AT_ONCE)):
+        marks = [(row["key_id"], row["message"]) for row in rows]
+        found = find_originals((mark for mark in marks if mark[1] is not None), parts)
+        yield from (
+            Copy(row, tuple(found.get(mark, ()))) for row, mark in zip(rows, marks, strict=True)
+        )
+
+
+def traced(copy: Copy, file: Fetched | None) -> Row:
+    """The TRACED columns. `file` is the copy's, if it `needs_its_file`."""
+    row = dict.fromkeys(TRACED.names) | {"match": "unknown"}
+    if copy.verdict["message"] is None:
+        return row | {"reason": "no message: the mark was found, and no message was read"}
+    if not copy.originals:
+        return row | {"reason": "no original: none has this key and message"}
+    if file is None:
+        return row | {"reason": f"too many originals: over {MOST_CANDIDATES} have this message"}
+    results, problem = [], None
+    upload = _opened(file, copy.verdict["sha256"])
+    for part, number in copy.originals:
+        try:
+            original = _original(part, number)
+            names = {"origin_id": original["id"], "prompt": original["prompt"]}
+            names |= {
+                "origin_source": f"{part}#image/{number}",
+                "origin_sha256": original["sha256"],
+            }
+            row |= names if len(copy.originals) == 1 else {}
+            results.append((_compared(upload, copy.verdict["transform"], original), names))
+        except RowError as error:
+            problem = problem or str(error)
+    best, names = max(results, key=lambda each: closeness(each[0]), default=(None, {}))
+    if best is None or (problem and best.match == "different"):  # the lost one may be the right one
+        return row | {"reason": problem}
+    regions = {"changed": best.changed, "changed_in_copy": best.changed_in_copy}
+    texts = {n: "; ".join(",".join(map(str, b)) for b in own) or None for n, own in regions.items()}
+    return row | names | texts | {"match": best.match, "similarity": best.similarity}
+
+
+def _opened(file: Fetched, sha256: str) -> Upload | RowError:
+    if isinstance(file, ImageError):
+        return RowError(f"copy gone: {file}")
+    if hashlib.sha256(file).hexdigest() != sha256:
+        return RowError("copy changed: it is not the file that was scanned")
+    try:
+        return decode_upload(file, _SIDE)
+    except ImageError as error:
+        return error
+
+
+def _original(part: Location, number: int) -> Row:
+    try:
+        with part.open() as file:
+            parquet = open_parquet(file)
+            for group in range(parquet.num_row_groups):
+                if number < (rows := parquet.metadata.row_group(group).num_rows):
+                    return next(islice(cells(parquet, _ORIGINAL, 8, group), number, None))
+                number -= rows
+    except PARQUET_DAMAGE as error:
+        raise RowError(f"original gone: {part} cannot be read ({error})") from None
+    raise RowError(f"original changed: {part} has lost rows")
+
+
+def _compared(upload: Upload | RowError, transform: str | None, original: Row) -> Comparison:
+    if isinstance(upload, RowError):
+        raise upload
+    data = (original["image"] or {}).get("bytes")
+    if not data:
+        raise RowError("original gone: its row has no image")
+    if hashlib.sha256(data).hexdigest() != original["sha256"]:
+        raise RowError("original changed: its image is not the one that was generated")
+    try:
+        return compare_by_transform(upload, transform or "none", decode_image(data))
+    except ValueError as error:
+        raise RowError(f"bad transform: {error}") from None
