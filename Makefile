@@ -11,7 +11,7 @@ demo: .venv/installed
 	$(BIN)/prcwm demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest
+	$(BIN)/pytest -n 2 --dist loadfile
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -30,7 +30,7 @@ test-lowest:
 	$(PYTHON) .ci/lowest.py > .venv-lowest/bounds.txt
 	.venv-lowest/bin/pip install --quiet -c .venv-lowest/bounds.txt --editable '.[dev]'
 	.venv-lowest/bin/pip install --quiet --no-deps invisible-watermark
-	.venv-lowest/bin/pytest
+	.venv-lowest/bin/pytest -n 2 --dist loadfile
 
 fuzz: .venv/installed-dev
 	FUZZ_SECONDS=$${FUZZ_SECONDS:-60} $(BIN)/pytest tests/test_fuzz.py

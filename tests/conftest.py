@@ -11,8 +11,10 @@ os.environ.update(
     RAY_USAGE_STATS_ENABLED="0",
     RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",
 )
+if "PYTEST_XDIST_WORKER" in os.environ:  # two test processes share the cores
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", OMP_WAIT_POLICY="PASSIVE")
 
-pytest_plugins = ["tests.support.s3", "tests.support.local_ray", "tests.support.cluster"]
+pytest_plugins = [f"tests.support.{name}" for name in ("s3", "local_ray", "cluster", "seeding")]
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

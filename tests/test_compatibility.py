@@ -3,7 +3,6 @@
 import os
 import runpy
 import shutil
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -15,8 +14,8 @@ from PIL import Image
 import prcwm
 from prcwm.cli.main import main
 from prcwm.data.images import decode_image
-from prcwm.models.reader import file as reader_file
-from prcwm.models.reader.file import read_reader
+from prcwm.models.reader.file import read_reader, reader_for
+from prcwm.models.registry import resolve_model
 
 FROZEN = Path(__file__).parent / "frozen"
 KEY = FROZEN / "key-v1.key"
@@ -51,15 +50,15 @@ def test_generate_resumes_with_the_image_that_it_would_have_made(unfinished):
     assert quarters == pytest.approx(np.array([[165, 165], [112, 105]]), abs=1)
 
 
-def test_scan_resumes_after_the_shipped_reader_is_retrained(unfinished, monkeypatch, capsys):
-    retrained = read_reader(FROZEN / "reader-v1.safetensors")
+def test_scan_resumes_after_the_shipped_reader_is_retrained(unfinished, capsys):
+    own = read_reader(FROZEN / "reader-v1.safetensors")
     with pytest.raises(prcwm.InputError, match="reader_fingerprint was"):
-        prcwm.scan("images", "scan", KEY, model="demo", effort="fast", reader=retrained)
-    monkeypatch.setattr(reader_file, "_shipped_for", lambda _: replace(retrained, shipped=True))
+        prcwm.scan("images", "scan", KEY, model="demo", effort="fast", reader=own)
     summary = prcwm.scan("images", "scan", KEY, model="demo", effort="fast", **RUN)
     assert (summary.shards_kept, summary.counts["decoded"]) == (1, 2)
     assert len({pq.read_schema(part).names[-1] for part in Path("scan").glob("part-*")}) == 1
     assert main(["status", "scan"]) == 0
+    retrained = reader_for(resolve_model("demo"), None)
     now = f"prcwm {prcwm.__version__}, reader {retrained.fingerprint[:16]}"
     assert f"parts differ 1 by prcwm 0.1.0; 1 by {now}\n" in capsys.readouterr().out
 

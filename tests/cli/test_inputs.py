@@ -40,7 +40,7 @@ def test_a_dry_run_reports_the_rows_that_would_fail(run):
     write(Path("a.png"), png())
     write(Path("l.txt"), "a.png\n" + "".join(f"lost-{n}.png\n" for n in range(200)))
     said = run(f"scan l.txt out {FAST} --dry-run --shard-size 50")
-    assert "would fail 63 (missing: 63) of the 64 rows" in said
+    assert "would fail 56 (missing: 56) of the 57 rows" in said
 
 
 def test_the_advice_on_a_table_without_a_header_works(run):

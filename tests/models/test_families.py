@@ -142,7 +142,8 @@ def test_checkpoints_change_no_gradient(load, family, monkeypatch):
 @pytest.mark.parametrize("offload", ["model", "layers"])
 def test_offloading_changes_no_result(load, offload):
     plain, offloaded = load("flux"), load("flux", offload=offload)
-    assert hasattr(offloaded.denoiser, "_hf_hook" if offload == "model" else "_diffusers_hook")
+    hook = "_hf_hook" if offload == "model" else "_diffusers_hook"
+    assert any(hasattr(module, hook) for module in offloaded.denoiser.modules())
     images = [model.sample(["a"], noise(model), 2, 3.5)[0] for model in (plain, offloaded)]
     assert images[0] == images[1]
     pixels = as_pixels(images[0])[None]

@@ -35,7 +35,7 @@ def test_a_key_that_the_reader_is_too_weak_for_is_named(caplog, key, warned):
         check_before_generating(prcwm.GenerationSettings(), key)
         check_before_scan(prcwm.DetectionSettings(effort="fast"), [key])
         check_before_scan(prcwm.DetectionSettings(effort="standard"), [key])
-    assert caplog.text.count(f"will miss most marks of key {key.id}") == warned
+    assert caplog.text.count(f"will miss many marks of key {key.id}") == warned
 
 
 @pytest.mark.parametrize(

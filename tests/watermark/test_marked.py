@@ -70,7 +70,7 @@ def test_a_flows_own_noise_is_packed_like_its_latents():
         ("EulerAncestralDiscrete", {}, {}),
         ("DDPM", {"clip_sample": False}, {}),
         ("DDIM", {"clip_sample": False}, {"eta": 1.0}),
-        ("KDPM2AncestralDiscrete", {}, {"num_inference_steps": 5}),
+        ("KDPM2AncestralDiscrete", {}, {"num_inference_steps": 12}),
         ("DPMSolverMultistep", {"algorithm_type": "sde-dpmsolver++"}, {}),
     ],
     ids=range(5),
@@ -78,11 +78,11 @@ def test_a_flows_own_noise_is_packed_like_its_latents():
 def test_the_mark_survives_a_schedulers_own_noise(demo, monkeypatch, name, config, call):
     scheduler = getattr(diffusers, f"{name}Scheduler").from_config(demo.scheduler.config, **config)
     monkeypatch.setattr(demo, "scheduler", scheduler)
-    call = {"num_inference_steps": 8, "guidance_scale": 1, "width": 256, "height": 256} | call
+    call = {"num_inference_steps": 20, "guidance_scale": 1, "width": 384, "height": 384} | call
     generators = [torch.Generator().manual_seed(seed) for seed in range(2)]
     wrapped = prcwm.marked(demo, KEY)
     images = wrapped(["hills"] * 2, message=["hi", "yo"], generator=generators, **call).images
-    latents = torch.from_numpy(prcwm.sample_latent(KEY, (1, 4, 32, 32), "no"))
+    latents = torch.from_numpy(prcwm.sample_latent(KEY, (1, 4, 48, 48), "no"))
     images += demo("hills", latents=latents, **call).images
     verdicts = prcwm.Detector(KEY, "demo", "fast", "off").detect(images)
     assert [verdict.message_text for verdict in verdicts[:2]] == ["hi", "yo"]

@@ -113,6 +113,7 @@ def test_known_answers(effort, geometry, edit, one_in):
 def test_a_searched_view_pays_its_weight_among_all_poses():
     detector, box = prcwm.Detector(KEY, "demo", "fast", "wide"), (131, 22, 490, 381)
     (plan,) = detector.plans(IMAGE.crop(box)).values()
-    step = next(s for s in plan.steps(plan.estimators[0]) if max(s.view.pose.size) < 400)
+    steps = (s for s in plan.steps(plan.estimators[0]) if s.view.pose.canvas == IMAGE.size)
+    step = next(s for s in steps if max(s.view.pose.size) < 400)
     edge = 0.25 / 282  # each of the four has moved
     assert step.share == pytest.approx(0.25 * edge**4 / len(plan.families), rel=1e-9, abs=0)

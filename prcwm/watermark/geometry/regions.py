@@ -37,7 +37,8 @@ _SEEN, _CLEAR, _WHOLE = 0.45, 0.6, 0.8  # that share, for a rectangle's sides an
 _SHAPE_TOLERANCE = 0.012
 # Kinds of rectangle, and how many of each are kept.
 _SHAPED, _GUESSED, _CUT, _ENCLOSED = range(4)
-_MOST = {_SHAPED: 16, _GUESSED: 4, _ENCLOSED: 3, _CUT: 3}
+_MOST = {_SHAPED: 16, _GUESSED: 4, _ENCLOSED: 3}
+_MOST_SMALL_CUT, _MOST_LARGE_CUT = 3, 6
 _MOST_WITHIN_BORDERS = 3
 _CROWDED = 5  # regions; photographs seldom have as many
 _WIDEST = 0.9  # |ln aspect|
@@ -71,11 +72,28 @@ def _regions_at(raster: Raster, shrink: int, shapes: Sequence[Size]) -> list[Box
         for kind, most in _MOST.items()
         for rectangle in _distinct(map(tuple, scored[scored[:, 0] == kind, 2:].tolist()), most)
     ]
+    found += _with_lines_of_their_own(scored[scored[:, 0] == _CUT, 1:])
     found += _within_flat_borders(across, down, smallest)
     whole = (0, 0, across.length, down.length)
     origin, size = np.tile(to_level[:2, 2], 2), np.tile(raster.size, 2)
     corners = ((np.array(each) - origin) * shrink for each in _distinct([whole, *found])[1:])
     return [tuple(each.round().clip(0, size).astype(int).tolist()) for each in corners]
+
+
+def _with_lines_of_their_own(cut: NDArray[np.float64]) -> list[Rectangle]:
+    """Of scored rectangles that a line runs through, those that may yet be one picture.
+
+    Where the lines are a grid's or a frame's, that is a small one. Where they are the picture's,
+    as in a building or a diagram, it is a large one with clear sides.
+    """
+    support, width, rectangles = cut[:, 0], cut[:, 3] - cut[:, 1], cut[:, 1:]
+    smallest, largest = (
+        rectangles[rank.argsort(kind="stable")].tolist() for rank in (width, -width * support**3)
+    )
+    return [
+        *_distinct(map(tuple, smallest), _MOST_SMALL_CUT),
+        *_distinct(map(tuple, largest), _MOST_LARGE_CUT),
+    ]
 
 
 @dataclass(frozen=True)
@@ -203,8 +221,8 @@ def _likely_shaped(across: Ruler, down: Ruler, xs: Span, ys: Span) -> tuple[int,
     is_guessable = second >= _CLEAR if count > 1 else weakest >= _LINE_SUPPORT / 2
     if not count or not (weakest >= _SEEN or is_guessable):
         return _SHAPED, 0.0
-    if _is_cut(across, down, xs, ys):  # the smallest may be a picture with lines of its own
-        return _CUT, (weakest >= _SEEN) / (xs[1] - xs[0])
+    if _is_cut(across, down, xs, ys):
+        return _CUT, (weakest >= _SEEN) * mean
     return _SHAPED if weakest >= _SEEN else _GUESSED, mean
 
 

@@ -46,3 +46,12 @@ def test_a_picture_of_another_shape_needs_all_four():
     page = Image.linear_gradient("L").resize((900, 700)).convert("RGB")
     page.paste(ImageOps.invert(PICTURE).resize((430, 250)), (101, 55))
     assert (101, 55, 531, 305) in regions(page)
+
+
+def test_a_picture_with_straight_lines_of_its_own_is_found_whole():
+    picture, page = PICTURE.resize((512, 512)), Image.new("RGB", (900, 700), "white")
+    for place in (140, 290, 420):
+        picture.paste("black", (place, 0, place + 6, 512))
+        picture.paste("black", (0, place, 512, place + 6))
+    page.paste(picture, (201, 55))
+    assert (201, 55, 713, 567) in regions(page)
