@@ -9,6 +9,7 @@ import json
 import os
 import pickle
 import random
+import re
 import time
 from contextlib import suppress
 from functools import partial
@@ -118,7 +119,11 @@ def test_what_the_csv_module_writes_comes_back(tmp_path):
         rows = [("id", "prompt", "note"), *((n, c, rng.choice(cells)) for n, c in enumerate(cells))]
         csv.writer(text := io.StringIO(), quoting=quoting).writerows(rows)
         (tmp_path / "p.csv").write_text(text.getvalue(), newline="")
-        assert [record.prompt for record in PromptSource(tmp_path / "p.csv")] == cells, seed
+        source = PromptSource(tmp_path / "p.csv", id_column="")
+        is_right = [record.prompt for record in source] == cells
+        # A cell that holds \", or \"⏎ also reads as one of Spark's that ends there.
+        is_ambiguous = any(re.search(r'\\"[,\n]', cell) for cell in cells)
+        assert is_right or (is_ambiguous and "backslash" in str(source.remarks)), seed
 
 
 def test_the_json_cursor_agrees_with_the_json_module():

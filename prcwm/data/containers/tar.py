@@ -18,6 +18,7 @@ from prcwm.data.tables.cells import carried_text, cell_text, dig
 from prcwm.errors import ImageError
 
 _MAX_SIDECAR_BYTES = 2**20
+_MAX_HEADER_BYTES = 2**24  # of long names and attributes
 _MAX_SAMPLE_FILES = 64
 
 
@@ -127,8 +128,19 @@ def _start_length(name: str) -> int:
     return _MAX_SIDECAR_BYTES if name.endswith(".json") else START_BYTES
 
 
+class _Header(tarfile.TarInfo):
+    @classmethod
+    def frombuf(cls, buf: bytes | bytearray, encoding: str, errors: str) -> Self:
+        info = super().frombuf(buf, encoding, errors)
+        if (
+            info.type in b"xXgLK" and not 0 <= info.size <= _MAX_HEADER_BYTES
+        ):  # tarfile reads it whole
+            raise tarfile.ReadError(f"an extended header claims {info.size} bytes")
+        return info
+
+
 def _headers(stream: IO[bytes], needs_end: bool) -> Iterator[tarfile.TarInfo]:
-    with tarfile.TarFile(fileobj=stream, encoding="utf-8") as archive:
+    with tarfile.TarFile(fileobj=stream, tarinfo=_Header, encoding="utf-8") as archive:
         while info := archive.next():
             archive.members.clear()  # type: ignore[attr-defined]  # or it keeps every header
             if info.size < 0:  # the next header would lie behind this one

@@ -3,6 +3,7 @@
 import base64
 import json
 import os
+import tarfile
 from io import BytesIO
 
 import numpy as np
@@ -171,3 +172,11 @@ def test_jpeg_xl_is_exact_and_fails_only_by_an_image_error(width, height, channe
     assert decode_image(data).tobytes() == plain.tobytes()
     with pytest.raises(ImageError):
         decode_image(data[: len(data) * percent // 100])
+
+
+@pytest.mark.parametrize("size", [2**40, 2**80])
+def test_an_extended_header_of_absurd_size_is_damage(tmp_path, size):
+    header = tarfile.TarInfo("pax")
+    header.type, header.size = tarfile.XHDTYPE, size
+    tar = header.tobuf(tarfile.GNU_FORMAT) + tar_of([("a.png", A)])
+    assert causes(write(tmp_path / "t.tar", tar))["t.tar"] == "damaged archive"
