@@ -101,8 +101,9 @@ def race_families() -> dict[str, bool]:
     squares = [real for real in real_images("test") if real.size == (1024, 1024)]
     files = [saved(real.image, "PNG") for real in squares[::2]]
     models = list(MODELS.values())[1:]
-    arms = {model: ours(robust_key, model=model) for model in models}
-    arms |= {"all four": ours(robust_key, model=models), "Pillow alone": pillow}
+    arms = {model: ours(robust_key, model=model, sizes=[(1024, 1024)]) for model in models}
+    arms |= {f"{model}, any size": ours(robust_key, model=model) for model in ("sdxl", "flux")}
+    arms["Pillow alone"] = pillow
     mean = race(arms, {f"{len(files)} PNGs of 1024 px": files})
     return within(mean, *((model, "Pillow alone", 3) for model in models))
 

@@ -21,6 +21,7 @@ from prcwm.watermark.geometry.view import View
 _LEAST_KEPT = 0.25  # of the canvas, in a centred crop
 _MOST_TRIMMED, _TRIM_STEP = 16, 3  # pixels, from two opposite sides together
 _CANVASES_A_REGION = 2
+_REGIONS_AT_NATIVE_SIZE = 4  # such an image is seldom more than a padded picture or a 2 × 2 grid
 
 
 def standing_view(raster: Raster, context: Context) -> View:
@@ -46,16 +47,24 @@ def cropped_views(raster: Raster, context: Context) -> Iterator[View]:
 def region_views(raster: Raster, context: Context, turns: bool) -> Iterator[View]:
     """Each picture that seems to lie within the image, as all of a canvas or as its middle."""
     layout, sizes = context.layout, context.sizes
-    for region in find_regions(raster, sizes or (layout.native,)):
+    most = _REGIONS_AT_NATIVE_SIZE if raster.size == layout.native else None
+    for region in find_regions(raster, sizes or (layout.native,))[:most]:
         size = region[2] - region[0], region[3] - region[1]
         for quarters in range(4 if turns else 1):
             turned = size[::-1] if quarters % 2 else size
             matching = matching_canvases(turned, layout, sizes)
-            canvases = matching[:_CANVASES_A_REGION] + [turned] * (turned in matching)
+            others = [c for c in matching[1:_CANVASES_A_REGION] if _is_legible(turned, c, context)]
+            canvases = matching[:1] + others + [turned] * (turned in matching)
             canvases = canvases or whole_canvases(turned, layout, sizes)
             yield from _with_mirrors(raster, region, (Pose.turned(c, quarters) for c in canvases))
         if not any(same_shape(size, canvas) for canvas in sizes or (layout.native,)):
             yield from _with_mirrors(raster, region, _centred_crops(size, context))
+
+
+def _is_legible(size: Size, canvas: Size, context: Context) -> bool:
+    """Whether a picture of `size` has at least half the pixels, each way, that the reader takes."""
+    reader = context.reader
+    return not reader or 2 * size[0] * context.layout.cell >= canvas[0] * reader.pixels_per_cell
 
 
 def _with_mirrors(raster: Raster, region: Box | None, poses: Iterable[Pose]) -> Iterator[View]:
