@@ -14,4 +14,4 @@ class Copy(Stage):
         return inputs
 
     def rows(self, item: PromptRecord, result: PromptRecord) -> Iterable[Row]:
-        return [{"prompt": result.prompt}]
+        return [{"prompt": getattr(result, "prompt", "")}]

@@ -10,6 +10,7 @@ from prcwm.models.reader.file import read_reader
 from tests.support.models import another_model, edit_json
 
 
+@pytest.mark.slow
 def test_a_reader_for_ones_own_model_reads_its_marks(local_ray, tmp_path, capsys):
     model, output, prompts = another_model(tmp_path / "model"), tmp_path / "out", tmp_path / "p.txt"
     edit_json(model / "unet/config.json", sample_size=32)

@@ -12,7 +12,6 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, TypeVar
 from urllib.parse import unquote_plus
-from xml.etree import ElementTree
 
 from prcwm.data.locations.base import Archived
 from prcwm.errors import InputError, StorageError
@@ -22,6 +21,12 @@ T = TypeVar("T")
 PATIENCE_VARIABLE = "PRCWM_STORAGE_PATIENCE"
 PUBLIC_VARIABLE, REQUESTER_PAYS_VARIABLE = "PRCWM_PUBLIC_BUCKETS", "PRCWM_REQUESTER_PAYS"
 PARSED_OBJECTS = "prcwm.objects"  # in the reply to a listing
+_FIELDS = (
+    re.compile(r"<Key>([^<&\r]+)</Key>"),
+    re.compile(r"<Size>(\d+)</Size>"),
+    re.compile(r'<ETag>(?:"|&quot;|&#34;)?([^<&"]+)(?:"|&quot;|&#34;)?</ETag>'),
+)
+_PAGE_FIELDS = ("<IsTruncated", "<NextContinuationToken", "<EncodingType")
 _DEFAULT_PATIENCE = 300.0
 _PATIENCE_FOR_FIRST_CREDENTIALS = 10.0  # most likely there are none
 _BUCKET_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,254}")
@@ -202,7 +207,8 @@ def _new_client(signed: bool, *_cache_key: object) -> Any:
     except ValueError as error:
         raise StorageError(f"{error}. Correct AWS_ENDPOINT_URL.") from error
     client.meta.events.register("before-parameter-build.s3", _agree_to_pay)
-    client.meta.events.register("before-parse.s3.ListObjectsV2", _parse_objects)
+    # The wildcard puts it before botocore's search for an error, which parses the whole body too.
+    client.meta.events.register("before-parse.*.ListObjectsV2", _parse_objects)
     return client
 
 
@@ -216,21 +222,16 @@ def _parse_objects(
     response_dict: dict[str, Any], customized_response_dict: dict[str, Any], **_: Any
 ) -> None:
     """Take the objects out of a listing before botocore, which needs ten times as long for them."""
-    if response_dict["status_code"] != 200:
+    body = response_dict["body"] if response_dict["status_code"] == 200 else b""
+    start, end = body.find(b"<Contents>"), body.rfind(b"</Contents>") + len(b"</Contents>")
+    if start < 0 or not body.isascii():  # keys are asked for in URL encoding
         return
-    try:
-        root = ElementTree.fromstring(response_dict["body"])
-    except ElementTree.ParseError:
-        return
-    space = root.tag.removesuffix("ListBucketResult")
-    keys, sizes, tags = (
-        [each.text or "" for each in root.iter(space + name)] for name in ("Key", "Size", "ETag")
-    )
-    tags = [tag.strip('"') for tag in tags]
-    if not len(keys) == len(sizes) == len(tags) or not all(tags):
-        return
-    if root.findtext(f"{space}EncodingType") == "url":
+    listed, rest = body[start:end].decode(), body[:start] + body[end:]
+    keys, sizes, tags = (pattern.findall(listed) for pattern in _FIELDS)
+    is_plain = len(keys) == len(sizes) == len(tags) == listed.count("<Contents>")
+    if not is_plain or any(name in listed for name in _PAGE_FIELDS):
+        return  # botocore parses whatever is unusual
+    if b"<EncodingType>url<" in rest:
         keys = [unquote_plus(key) if "%" in key or "+" in key else key for key in keys]
     customized_response_dict[PARSED_OBJECTS] = list(zip(keys, map(int, sizes), tags, strict=True))
-    root[:] = [each for each in root if each.tag != f"{space}Contents"]
-    response_dict["body"] = ElementTree.tostring(root)
+    response_dict["body"] = rest
