@@ -4,16 +4,20 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from prcwm.models.shapes import Size
 from prcwm.prc.code import Code
 from prcwm.watermark.geometry.canvases import same_shape
 from prcwm.watermark.geometry.dense import DenseReadings
 from prcwm.watermark.geometry.pose import FULL_TURN, Pose
+from prcwm.watermark.geometry.raster import Raster
 from prcwm.watermark.geometry.refine import Candidate
 
 _KEPT_A_READING = 3
 _FINE, _COARSE = 5, 10  # half a degree moves a typical cell by under two pixels
 _MOST_STRAIGHTENED = FULL_TURN // 16
+_FILL_TOLERANCE = 16  # levels, for JPEG
 
 
 def rotation_candidates(
@@ -33,6 +37,13 @@ def rotation_candidates(
             for code, scores in scored
             for i in scores.argsort()[-_KEPT_A_READING:]
         ]
+
+
+def has_filled_corners(raster: Raster) -> bool:
+    """Whether all four have one colour, as a rotation leaves them. It only orders the search."""
+    pixels, _ = raster.level(raster.shrink)
+    corners = pixels[[0, 0, -1, -1], [0, -1, 0, -1]]
+    return bool(np.ptp(corners, axis=0).max() <= _FILL_TOLERANCE)
 
 
 def is_enlarged(size: Size, canvas: Size) -> bool:

@@ -21,7 +21,7 @@ from prcwm.watermark.geometry.families import Context, ListedFamily, ViewFamily
 from prcwm.watermark.geometry.pose import Pose
 from prcwm.watermark.geometry.raster import Raster
 from prcwm.watermark.geometry.refine import Candidate, best_poses, climb
-from prcwm.watermark.geometry.rotations import is_enlarged, rotation_candidates
+from prcwm.watermark.geometry.rotations import has_filled_corners, is_enlarged, rotation_candidates
 from prcwm.watermark.geometry.view import View
 
 _NUDGES_READ, _CROPS_READ, _ROTATIONS_READ, _SIZES_READ = 2, 3, 2, 3
@@ -77,10 +77,18 @@ class SearchedPoses(ViewFamily):
         return view.pose.weight() / len(self.canvases) if is_member else 0.0
 
     def proposals(self) -> Iterator[View]:
+        is_turned = has_filled_corners(self._raster)
+        yield from self._rotations() if is_turned else self._crops()
+        yield from self._crops() if is_turned else self._rotations()
+
+    def _crops(self) -> Iterator[View]:
         size, cell = self._raster.size, self._context.layout.cell
         for canvas, codes, is_forgiving in self._searches(self._cropped):
             found = crop_candidates(self._readings, size, canvas, cell, codes, is_forgiving)
             yield from (View(self._raster, pose) for pose in best_poses(found, _CROPS_READ))
+
+    def _rotations(self) -> Iterator[View]:
+        size = self._raster.size
         for canvas, codes, is_forgiving in self._searches(self._turned):
             found = rotation_candidates(self._readings, size, canvas, codes, is_forgiving)
             yield from (View(self._raster, pose) for pose in best_poses(found, _ROTATIONS_READ))

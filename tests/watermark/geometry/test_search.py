@@ -74,3 +74,8 @@ def test_a_non_square_image_is_tried_at_its_plausible_sizes():
     assert detect(image.resize((500, 333)), "basic").transform == "resize from 768x512"
     assert detect(image.rotate(90, expand=True), "wide").transform == "rotate 90"
     assert detect(image.crop((100, 40, 720, 470)), "wide").message_text == "wide"
+
+
+def test_filled_corners_put_the_rotations_before_the_crops(monkeypatch):
+    monkeypatch.setattr("prcwm.watermark.geometry.search.crop_candidates", pytest.fail)
+    assert detect(IMAGE.rotate(-9, BICUBIC, fillcolor="white"), "wide").transform == "rotate -9"
