@@ -4,10 +4,11 @@ from pathlib import Path
 
 import pytest
 
-# Set before boto3, Ray or the hub client is imported: tests talk to loopback only.
+# Set before boto3, Ray, ONNX Runtime or the hub client is imported: tests talk to loopback only.
 os.environ.update(
     AWS_EC2_METADATA_DISABLED="true",
     HF_HUB_OFFLINE="1",
+    ORT_DISABLE_TELEMETRY="1",
     RAY_USAGE_STATS_ENABLED="0",
     RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",
 )
