@@ -12,7 +12,12 @@ RUN apt-get update \
 
 COPY pyproject.toml constraints.txt README.md LICENSE /src/
 COPY prcwm /src/prcwm
-RUN pip install --no-cache-dir --constraint /src/constraints.txt /src
+# The extra and all that follows it are for `evaluate --preset paper`. The last two go in without their
+# dependencies, which would bring a second OpenCV and an old NumPy.
+RUN pip install --no-cache-dir --constraint /src/constraints.txt '/src[quality]' \
+        onnx onnxruntime PyWavelets einops pytorch-msssim torch-geometric \
+    && pip install --no-cache-dir --constraint /src/constraints.txt --no-deps \
+        invisible-watermark compressai
 
 # Docker would make ~/.ray for the token's mount, and root would own it.
 RUN useradd --create-home --uid 1000 ray && install -d -o ray -g ray /home/ray/.ray
@@ -21,4 +26,5 @@ WORKDIR /home/ray
 # `ray up` reads HOME from the image, and would otherwise mount the token under /root.
 ENV HOME=/home/ray \
     RAY_USAGE_STATS_ENABLED=0 \
+    ORT_DISABLE_TELEMETRY=1 \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility

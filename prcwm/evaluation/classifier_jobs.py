@@ -120,7 +120,11 @@ def detectability(output: Location) -> list[Row]:
 
 
 def _tasks(experiment: Experiment) -> list[Task]:
-    return [Task(s.label, against) for s in experiment.schemes for against in ("plain", "key")]
+    return [
+        Task(spec.label, against)
+        for spec in experiment.schemes
+        for against in (("plain",) if spec.has_one_key else ("plain", "key"))
+    ]
 
 
 @dataclass
@@ -150,6 +154,7 @@ class SampleStage(Stage):
             (spec.label, key, spec.build(shared, scheme_secret(self.nonce, key)).embed)
             for key in (FIRST_KEY, SECOND_KEY)
             for spec in self.experiment.schemes
+            if key == FIRST_KEY or not spec.has_one_key
         ]
 
     def process(self, inputs: Sequence[Sample]) -> list[list[Row]]:

@@ -46,6 +46,7 @@ class Experiment:
         labels = [scheme.label for scheme in self.schemes]
         if len(set(labels)) < len(labels):
             raise InputError("two schemes have the same name. Give each once.")
+        self._checkpoints()  # refuses a scheme that has neither its files nor a stand-in
         fooling = [
             condition.attack for condition in self.conditions if condition.attack in SURROGATES
         ]
@@ -79,6 +80,12 @@ class Experiment:
     def fpr(self) -> float:
         return self.detection.fpr or USUAL_FPR
 
+    def _checkpoints(self) -> list[str]:
+        used = dict.fromkeys(spec.checkpoints for spec in self.schemes)
+        return [
+            file for name in used if name for file in self.weights.checkpoints(name, self.model)
+        ]
+
     def upgraded(self, recorded: Mapping[str, Any]) -> dict[str, Any]:
         """An earlier version's record in today's terms."""
         defaults = {f.name: f.default for f in fields(self) if f.name in NUMBERS}
@@ -95,6 +102,6 @@ class Experiment:
             "fpr": self.fpr,
             "schemes": [scheme.label for scheme in self.schemes],
             "attacks": list(strengths.values()),
-            "weights": self.weights.names,
+            "weights": (*self.weights.names, *self._checkpoints()),
             **{name: getattr(self, name) for name in NUMBERS},
         }

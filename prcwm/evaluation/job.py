@@ -1,7 +1,7 @@
 """The evaluate job: the paper's experiments on any model, scheme by scheme."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
@@ -15,18 +15,19 @@ from prcwm.engine.manifest import Manifest, begun_with
 from prcwm.engine.options import RunOptions
 from prcwm.engine.run import run_job
 from prcwm.engine.status import Summary
-from prcwm.errors import InputError
+from prcwm.errors import InputError, ModelError
 from prcwm.evaluation.attacks.catalogue import CODECS, Condition, parse_attack
 from prcwm.evaluation.classifier_jobs import detectability, train_classifiers
 from prcwm.evaluation.experiment import NUMBERS, Experiment
 from prcwm.evaluation.measures import summary as figures
 from prcwm.evaluation.measures.summary import DETECTABILITY, SUMMARY
-from prcwm.evaluation.presets import PRESETS
+from prcwm.evaluation.presets import PRESETS, SINCE_0_1
 from prcwm.evaluation.results import read_entries, stored_rows, write_entries
 from prcwm.evaluation.schemes.protocol import Factory
 from prcwm.evaluation.schemes.registry import parse_scheme
 from prcwm.evaluation.stage import EvaluateStage
-from prcwm.evaluation.weights import INCEPTION, Weights
+from prcwm.evaluation.weights import CHECKPOINTS, INCEPTION, Weights
+from prcwm.models.registry import ModelRef
 from prcwm.watermark.settings import SAMPLING, DetectionSettings, GenerationSettings
 
 _VARIETY_PROMPTS = 10
@@ -67,7 +68,7 @@ def evaluate(
         preset: `quick`, `standard` or `paper`. It supplies whatever is left out.
         schemes: Each is `name:option=value:…`, or a class (`schemes.protocol.Scheme`).
         attacks: Each is `name:strength:…`.
-        weights: A folder of published weights, for the quality measures and the codecs.
+        weights: A folder of published weights: for schemes, quality measures and codecs.
         reference: The images that FID is measured against.
         seed: Repeats the keys and images in another job.
         options: `model`, `steps`, `guidance`, `fpr` and `reader`; the numbers of `Experiment`,
@@ -87,8 +88,11 @@ def evaluate(
     conditions = (
         _conditions(usual["attacks"], found) if attacks is None else _conditions(_listed(attacks))
     )
-    specs = tuple(map(parse_scheme, _listed(usual["schemes"] if schemes is None else schemes)))
-    if not specs:
+    location = Location.parse(output)
+    begun = begun_with(location)
+    if schemes is None:
+        schemes = _preset_schemes(usual["schemes"], begun, found, generation.model_ref)
+    if not (specs := tuple(map(parse_scheme, _listed(schemes)))):
         raise InputError("an evaluation needs at least one scheme.")
     if reference is not None and INCEPTION not in found.names:
         raise InputError(f"--reference is for FID, which needs {INCEPTION} in --weights.")
@@ -101,8 +105,7 @@ def evaluate(
     source = PromptSource(
         prompts, prompt_column=prompt_column, id_column=id_column, encoding=encoding, limit=limit
     )
-    location = Location.parse(output)
-    generation = generation.pinned(begun_with(location))
+    generation = generation.pinned(begun)
     detection = detection.replace(model=generation.model).pinned()
     numbers = {name: value for name, value in chosen.items() if value is not None}
     experiment = Experiment(generation, detection, specs, conditions, found, **numbers)
@@ -137,6 +140,23 @@ def _listed(given: Any) -> list[Any]:
     return [word.strip() for word in given.split(",")] if isinstance(given, str) else list(given)
 
 
+def _preset_schemes(
+    names: Sequence[str], begun: Mapping[str, Any], weights: Weights, model: ModelRef
+) -> list[str]:
+    """Less those that cannot run here. A job that was begun with fewer resumes with those."""
+    if begun.get("schemes") == (earlier := [name for name in names if name not in SINCE_0_1]):
+        return earlier
+    kept = []
+    for name in names:
+        try:
+            if name in CHECKPOINTS and parse_scheme(name).checkpoints:
+                weights.checkpoints(name, model)
+            kept.append(name)
+        except ModelError as error:
+            _log.warning("not measured: %s", error)
+    return kept
+
+
 def _conditions(attacks: Iterable[str], weights: Weights | None = None) -> tuple[Condition, ...]:
     """Given `weights`, the codecs that it lacks are left out, as a preset wants."""
     conditions = dict.fromkeys(
@@ -160,7 +180,9 @@ def write_summaries(
     fid = None if reference is None else _frechet(experiment, reference)
     write_entries(output / figures.QUALITY, figures.quality_table(groups, fid))
     if experiment.classifier_images:
-        write_entries(output / figures.DETECTABILITY, detectability(output))
+        settings = {scheme: rows[0]["setting"] for (scheme, _, _), rows in groups.items()}
+        entries = [e | {"setting": settings.get(e["scheme"])} for e in detectability(output)]
+        write_entries(output / figures.DETECTABILITY, entries)
     write_entries(output / figures.SUMMARY, figures.summarize(groups, experiment.fpr, fid))
 
 

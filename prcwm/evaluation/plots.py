@@ -26,7 +26,10 @@ STYLE = {
     "grid.color": "#e3e1da",
     "legend.frameon": False,
 }
-_COLOURS = ("#0b7a6b", "#56b4e9", "#e69f00", "#d55e00", "#8c8c8c", "#cc79a7", "#3b3b98", "#000")
+_COLOURS = (
+    *("#0b7a6b", "#56b4e9", "#e69f00", "#d55e00", "#8c8c8c", "#cc79a7", "#3b3b98", "#000"),
+    *("#7fb800", "#8c510a", "#b10dc9", "#e7298a", "#00c2a8"),
+)
 _MARKERS = "osD^vP*X<>"
 _WIDTH = 10.5
 _QUALITIES = {"psnr": "PSNR, dB", "ssim": "SSIM", "fid": "FID"}
@@ -64,7 +67,8 @@ def by_attack(entries: Sequence[Entry]) -> Figure:
 def against_quality(entries: Sequence[Entry]) -> Figure | None:
     """Every attack as a point. The line is the lowest rate reached at that quality or better."""
     schemes = list(by(entries, "scheme"))
-    attacked = [entry for entry in entries if entry["marked"] and entry["psnr"] is not None]
+    measured = (entry for entry in entries if entry["marked"] and entry["psnr"] is not None)
+    attacked = [entry for entry in measured if entry.get("attack") != CLEAN]
     if not attacked:
         return None
     qualities = [name for name in _QUALITIES if attacked[0][name] is not None]

@@ -5,12 +5,15 @@ from typing import Any
 from prcwm.evaluation.attacks.catalogue import ATTACKS
 
 _RIVALS = ("tree-ring", "gaussian-shading")
+_ROBUST = ("prc:code=robust:bits=64", "prc:code=robust:bits=512")
+_LEARNED = ("stegastamp", "ssl", "stable-signature")
+SINCE_0_1 = (*_ROBUST, *_LEARNED)
 _PAPER_EDITS = ("brightness", "contrast", "blur", "noise", "jpeg")
 
 PRESETS: dict[str, dict[str, Any]] = {
     # A first look: few images, short sampling and inversion, one strength an attack.
     "quick": {
-        "schemes": ("prc", "prc-paper:inversion=shared:decode=0", *_RIVALS),
+        "schemes": ("prc", *_ROBUST, "prc-paper:inversion=shared:decode=0", *_RIVALS),
         "attacks": (
             *("brightness:2", "contrast:3", "blur:4", "noise:20", "jpeg:30", "webp:50"),
             *("resize:0.5", "crop:0.9", "flip", "rotate:5", "regen-diffusion:100", "regen-vae:1"),
@@ -23,7 +26,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "variety_images": 4,
     },
     "standard": {
-        "schemes": ("prc", "prc-paper", *_RIVALS),
+        "schemes": ("prc", *_ROBUST, "prc-paper", *_RIVALS),
         "attacks": (
             *_PAPER_EDITS,
             *("webp", "resize", "crop", "flip", "rotate", "regen-diffusion", "regen-vae"),
@@ -32,8 +35,8 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
     "paper": {
         "schemes": (
-            *("prc", "prc-paper:decoder=100", *_RIVALS),
-            *("dwt-dct", "dwt-dct-svd", "rivagan"),
+            *("prc", *_ROBUST, "prc-paper:decoder=100", *_RIVALS),
+            *("dwt-dct", "dwt-dct-svd", "rivagan", *_LEARNED),
             "prc:sparsity=2",
             *(f"prc:sparsity=4:bits={bits}" for bits in (1024, 2560, 3584)),
         ),

@@ -13,7 +13,8 @@ from prcwm.errors import InputError
 from prcwm.evaluation.attacks.catalogue import ATTACKS
 from prcwm.evaluation.measures import summary
 from prcwm.evaluation.results import read_entries, stored_rows
-from prcwm.evaluation.schemes.registry import NEED_CHECKPOINTS
+from prcwm.evaluation.schemes.protocol import shown_name
+from prcwm.evaluation.weights import CHECKPOINTS
 from prcwm.report.page import environment
 
 Entry = dict[str, Any]
@@ -54,14 +55,14 @@ class EvaluationReport:
 
         from prcwm.evaluation import plots
 
-        files = {}
+        files, entries = {}, _named(self.entries)
         with rc_context(plots.STYLE):  # type: ignore[arg-type]
             for name, figure in {
-                "attacks": plots.by_attack(self.entries),
-                "quality": plots.against_quality(self.entries),
-                "length": plots.by_length(self.entries),
-                "sparsity": plots.by_sparsity(self.entries),
-                "detectability": plots.learning_curves(self.classifiers),
+                "attacks": plots.by_attack(entries),
+                "quality": plots.against_quality(entries),
+                "length": plots.by_length(entries),
+                "sparsity": plots.by_sparsity(entries),
+                "detectability": plots.learning_curves(_named(self.classifiers)),
             }.items():
                 if figure is not None:
                     figure.savefig(file := io.BytesIO(), format="png", dpi=_DOTS_AN_INCH)
@@ -76,12 +77,20 @@ class EvaluationReport:
         from prcwm.evaluation.plots import by, condition_name
 
         schemes, attacks = by(self.entries, "scheme"), by(self.entries, "attack")
+        measured = {scheme.partition(":")[0] for scheme in schemes}
         return {
             "report": self,
+            "shown_name": shown_name,
+            "has_stand_ins": any(shown_name(e) != e["scheme"] for e in self.entries),
+            "false_positives": summary.false_positives,
             "settings": self.manifest.settings,
             "schemes": [own[0] for own in schemes.values()],
             "conditions": by(self.entries, condition_name),
             "plots": {name: b64encode(png).decode() for name, png in self.plots.items()},
             "attacks_left": [name for name in ATTACKS if name not in attacks],
-            "schemes_left": [name for name in NEED_CHECKPOINTS if name not in schemes],
+            "schemes_left": [name for name in CHECKPOINTS if name not in measured],
         }
+
+
+def _named(entries: list[Entry]) -> list[Entry]:
+    return [entry | {"scheme": shown_name(entry)} for entry in entries]

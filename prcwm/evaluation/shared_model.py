@@ -12,14 +12,14 @@ from torch import Tensor
 
 from prcwm.evaluation.experiment import Experiment
 from prcwm.models.devices import choose_device
-from prcwm.models.diffusion import load_model
+from prcwm.models.diffusion import load_model, quiet_libraries
 from prcwm.models.inversion import invert_euler
-from prcwm.models.pixels import as_pixels, resized
+from prcwm.models.pixels import as_image, as_pixels, resized
 from prcwm.prc.latents import plain_latent
 
 Images = Sequence[Image.Image]
 Latents = NDArray[np.float32]  # (N, C, h, w)
-_REMEMBERED = 16  # batches
+_REMEMBERED = 48  # batches
 
 
 class SharedModel:
@@ -38,11 +38,22 @@ class SharedModel:
         """Plain Gaussian latents."""
         return np.stack([plain_latent(self.latent_shape, seed=seed) for seed in seeds])
 
+    def denoise(self, prompts: Sequence[str], latents: NDArray[np.floating]) -> Tensor:
+        """The clean latents, for a scheme that decodes them itself."""
+
+        @torch.no_grad()
+        def denoised() -> Tensor:
+            start, run = torch.from_numpy(latents.astype(np.float32)), self.experiment
+            with quiet_libraries():
+                return self.model.denoise(prompts, start, run.steps, run.guidance, None)
+
+        return self._once(("denoise", *prompts, _digest(latents.tobytes())), denoised)
+
     def generate(self, prompts: Sequence[str], latents: NDArray[np.floating]) -> Images:
-        start = torch.from_numpy(latents.astype(np.float32))
-        look = self.experiment.steps, self.experiment.guidance
-        key = "generate", *prompts, _digest(latents.tobytes())
-        return self._once(key, lambda: self.model.sample(prompts, start, *look))
+        def decoded() -> Images:
+            return [as_image(one) for one in self.model.decode(self.denoise(prompts, latents))]
+
+        return self._once(("generate", *prompts, _digest(latents.tobytes())), decoded)
 
     def plain(self, prompts: Sequence[str], seeds: Sequence[bytes]) -> Images:
         """The unmarked images, which a post-processing scheme starts from."""
@@ -56,6 +67,12 @@ class SharedModel:
         """(N, 3, H, W) in levels, at the model's own size."""
         return torch.stack([as_pixels(image) for image in self.fitted(images)]).to(self.device)
 
+    def encode(self, images: Images) -> Tensor:
+        """The VAE's latents."""
+        return self._once(
+            ("encode", *_digests(images)), lambda: self.model.encode(self.pixels(images))
+        )
+
     def invert(self, images: Images) -> Latents:
         """The initial latents, by the VAE's encoder and DDIM inversion with the empty prompt."""
 
@@ -63,7 +80,7 @@ class SharedModel:
             encoded = self.model.encode(self.pixels(images))
             return invert_euler(self.model, encoded, self.experiment.inversion_steps).cpu().numpy()
 
-        return self._once(("invert", *(_digest(image.tobytes()) for image in images)), inverted)
+        return self._once(("invert", *_digests(images)), inverted)
 
     @property
     def inversion_label(self) -> str:
@@ -78,3 +95,7 @@ class SharedModel:
 
 def _digest(data: bytes) -> bytes:
     return hashlib.sha256(data).digest()
+
+
+def _digests(images: Images) -> list[bytes]:
+    return [_digest(image.tobytes()) for image in images]

@@ -51,21 +51,37 @@ class TrialRunner:
         marked = {label: scheme.embed(prompts, seeds) for label, scheme in self.schemes.items()}
         for condition in (Condition(UNMARKED), Condition(CLEAN), *self.experiment.conditions):
             done: dict[Any, tuple[Images, list[Row]]] = {}  # schemes can share their images
-            for label in self.schemes:
+            for spec in self.experiment.schemes:
+                if spec.has_one_key and SURROGATES.get(condition.attack) == "key":
+                    continue
+                label = spec.label
                 before = marked[label] if starts_marked(condition.attack) else plain
                 key = label if condition.attack in SURROGATES else id(before)
                 if key not in done:
                     after = self._attacker.apply(condition, before, seeds, label)
-                    done[key] = after, self._image_measures(condition, label, trials, before, after)
+                    original = self._original(condition, label, before, plain)
+                    done[key] = (
+                        after,
+                        self._image_measures(condition, label, trials, original, after),
+                    )
                 after, measures = done[key]
                 verdicts = self._verdicts(condition, label, after)
                 yield [
                     verdict | measured for verdict, measured in zip(verdicts, measures, strict=True)
                 ]
 
+    def _original(
+        self, condition: Condition, label: str, before: Images, plain: Images
+    ) -> Images | None:
+        """What PSNR and SSIM are taken against, where they say something."""
+        if condition.attack == CLEAN and getattr(self.schemes[label], "alters_plain", False):
+            return plain
+        return before if condition.attack in ATTACKS and not condition.moves_pixels else None
+
     def _verdicts(self, condition: Condition, label: str, images: Images) -> list[Row]:
         scheme, started = self.schemes[label], time.perf_counter()
-        detections = scheme.detect(images)
+        searches = condition.moves_pixels and getattr(scheme, "detect_moved", None)
+        detections = (searches or scheme.detect)(images)
         seconds = (time.perf_counter() - started) / len(images)
         if len(detections) != len(images) or not all(d.log10_p <= 0 for d in detections):
             raise JobError(f"{label} must give each image one Detection with log10_p at most 0.")
@@ -91,15 +107,15 @@ class TrialRunner:
         condition: Condition,
         label: str,
         trials: Sequence[Trial],
-        before: Images,
+        originals: Images | None,
         after: Images,
     ) -> list[Row]:
         attack = ATTACKS.get(condition.attack)
         rows = self.quality.measure(after, [trial.prompt for trial in trials], in_full=not attack)
         make = self.shared.plain if condition.attack == UNMARKED else self.schemes[label].embed
-        for row, trial, original, changed in zip(rows, trials, before, after, strict=True):
-            if attack and not attack.moves_pixels:
-                row.update(psnr=psnr(original, changed), ssim=ssim(original, changed))
+        for row, original, changed in zip(rows, originals or (), after, strict=False):
+            row.update(psnr=psnr(original, changed), ssim=ssim(original, changed))
+        for row, trial in zip(rows, trials, strict=True):
             if not attack and trial.for_variety and self.quality.lpips:
                 row["variety"] = self.quality.variety(self._variants(make, trial))
         return rows

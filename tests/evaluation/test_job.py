@@ -78,7 +78,7 @@ def test_the_papers_preset_plans_all_but_the_codecs(local_ray, prompts, tmp_path
     pytest.importorskip("imwatermark")
     planned = evaluate(prompts, tmp_path / "out", model="demo", preset="paper", dry_run=True)
     settings = planned.summary.manifest.settings
-    assert len(settings["schemes"]) == 11 and "surrogate:4:8:12" in settings["attacks"]
+    assert len(settings["schemes"]) == 16 and "surrogate:4:8:12" in settings["attacks"]
     assert "regen-cheng:1" in caplog.text and "regen-cheng" not in str(settings)
     assert not (tmp_path / "out").exists()
 
@@ -92,8 +92,8 @@ def test_the_quick_preset_and_its_report(local_ray, shared_data, tmp_path, capsy
     assert main(["report", str(output)]) == 0
     assert "regen-diffusion 100" in capsys.readouterr().out
     entries = json.loads((output / "_summary.json").read_text())
-    assert len(entries) == 4 * (1 + len(PRESETS["quick"]["attacks"]))
-    assert [entry["tpr"] for entry in entries if entry["attack"] == "none"] == [1] * 4
+    assert len(entries) == 6 * (1 + len(PRESETS["quick"]["attacks"]))
+    assert [entry["tpr"] for entry in entries if entry["attack"] == "none"] == [1] * 6
 
 
 @pytest.mark.slow

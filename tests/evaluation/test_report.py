@@ -95,3 +95,18 @@ def test_a_sweep_joins_only_schemes_that_differ_in_one_parameter():
     (axes,) = plots.by_length(entries).axes
     assert axes.get_lines()[0].get_ydata().tolist() == [1, 0.5]
     assert plots.by_length(entries[:2]) is None
+
+
+@pytest.mark.parametrize(
+    ("flagged", "plain", "words"),
+    [(3, 30, "does not hold: 2.1% or more"), (1, 30, "not refuted: up to 17%"), (0, 500, "holds")],
+)
+def test_the_page_says_whether_a_threshold_held(output, flagged, plain, words):
+    edit_summary(output, false_positives=flagged, negatives=plain)
+    assert f">{words}<" in page(output)
+
+
+def test_a_stand_in_is_named_as_one(output):
+    assert "stand-in" not in page(output)
+    edit_summary(output, scheme="ssl", setting="stand-in: small networks")
+    assert "<bdi>ssl (stand-in)</bdi>" in page(output) and "<bdi>ssl</bdi>" not in page(output)

@@ -6,9 +6,12 @@ import pytest
 from scipy.stats import binom, kstest
 
 from prcwm.errors import InputError
+from prcwm.evaluation.attacks.catalogue import Condition
+from prcwm.evaluation.measures.quality import Quality
 from prcwm.evaluation.schemes.protocol import Detection
 from prcwm.evaluation.schemes.registry import BUILT_IN, parse_scheme
 from prcwm.evaluation.shared_model import SharedModel
+from prcwm.evaluation.trials import Trial, TrialRunner
 
 SECRET, OTHER = b"a" * 32, b"b" * 32
 PROMPTS, SEEDS = ["snowy mountains"], [b"seed"]
@@ -27,7 +30,7 @@ def test_a_scheme_detects_its_own_clean_image_and_no_other(shared, picture, name
     assert own.log10_p < -3 < plain.log10_p
     assert not plain.decoded
     # Two ring patterns have only ten values to differ in, and RivaGAN is slow.
-    if name not in ("tree-ring", "rivagan"):
+    if name not in ("tree-ring", "rivagan") and not spec.has_one_key:
         assert spec.build(shared, OTHER).detect(marked)[0].log10_p > -3
 
 
@@ -43,6 +46,16 @@ def test_the_robust_code_is_a_scheme_too(shared):
     scheme = parse_scheme("prc:code=robust:bits=64:effort=fast").build(shared, SECRET)
     assert scheme.detect(scheme.embed(PROMPTS, SEEDS))[0].decoded
     assert scheme.setting.startswith("64 bits, robust code")
+
+
+def test_moved_searches_only_under_attacks_that_move_pixels(shared, monkeypatch):
+    specs = tuple(map(parse_scheme, ("prc:effort=fast", "prc:effort=fast:moved=wide")))
+    conditions = Condition("rotate", 5), Condition("jpeg", 90)
+    experiment = replace(shared.experiment, schemes=specs, conditions=conditions)
+    monkeypatch.setattr(shared, "experiment", experiment)
+    (rows,) = TrialRunner(shared, SECRET, None, Quality()).run([Trial(PROMPTS[0], SEEDS[0])])
+    assert [row["watermarked"] for row in rows if row["attack"] == "rotate"] == [False, True]
+    assert len({row["log10_p"] for row in rows if row["attack"] == "jpeg"}) == 1
 
 
 def test_the_papers_decode_gives_the_message(shared):
@@ -111,7 +124,9 @@ def test_matching_bits_give_the_binomial_tail():
     [
         ("prcc", "Choose from prc, "),
         ("./mine.py", "no scheme"),
-        ("stegastamp", "checkpoint"),
+        ("ssl:bits=500", "1 to 128 bits"),
+        ("stable-signature:message=01", "48 digits"),
+        ("stable-signature:message=" + "1" * 48, "its own decoder"),
         ("prc:size=3", "bits, sparsity"),
         ("prc:bits=many", "whole number"),
         ("prc:bits=16000", "does not fit"),

@@ -12,10 +12,11 @@ from prcwm.watermark.settings import SAMPLING, GenerationSettings
 
 _TEXTS = (
     ("--schemes", "A,B", "prc, prc-paper, tree-ring, gaussian-shading, dwt-dct, dwt-dct-svd, "
-     "rivagan; options follow colons, as in prc:sparsity=4:bits=64"),
+     "rivagan, stegastamp, ssl, stable-signature; options follow colons, as in "
+     "prc:code=robust:bits=64"),
     ("--attacks", "A,B", "such as jpeg,blur:2:4; a name alone runs all its usual strengths"),
     ("--reader", "OUTPUT", "of `prcwm calibrate`, for prc"),
-    ("--weights", "FOLDER", "published weights for the quality measures and CompressAI's codecs"),
+    ("--weights", "FOLDER", "published weights: of schemes, quality measures and codecs"),
     ("--reference", "IMAGES", "what FID is measured against"),
 )  # fmt: skip
 _NUMBERS = (
@@ -57,6 +58,7 @@ def register(commands: Commands) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from prcwm.evaluation.job import evaluate
+    from prcwm.evaluation.schemes.protocol import shown_name
 
     flags = ("--preset", *(flag for flag, _, _ in (*_TEXTS, *_NUMBERS)))
     names = (flag[2:].replace("-", "_") for flag in flags)
@@ -75,17 +77,20 @@ def run(args: argparse.Namespace) -> int:
         for entry in evaluation.detectability:
             against = "plain images" if entry["against"] == "plain" else "another key"
             figures = "{accuracy:.2f} ({accuracy_low:.2f} to {accuracy_high:.2f})".format(**entry)
-            print(printable(f"Keyless accuracy, {entry['scheme']} against {against}: {figures}"))
+            print(printable(f"Keyless accuracy, {shown_name(entry)} against {against}: {figures}"))
         print(printable(f"Plots: {shlex.join(['prcwm', 'report', args.output])}"))
     return 0
 
 
 def _print_rates(results: list[dict[str, Any]]) -> None:
     """A line an attack and a column a scheme. Long names with options would not fit a heading."""
-    schemes = list(dict.fromkeys(entry["scheme"] for entry in results))
+    from prcwm.evaluation.measures.summary import false_positives
+    from prcwm.evaluation.schemes.protocol import shown_name
+
+    schemes = {entry["scheme"]: entry for entry in results}
     print(f"Share flagged at a false-positive rate of {results[0]['fpr']:g}:")
-    for number, scheme in enumerate(schemes, 1):
-        print(printable(f"  ({number}) {scheme}"))
+    for number, entry in enumerate(schemes.values(), 1):
+        print(printable(f"  ({number}) {shown_name(entry)}; that rate: {false_positives(entry)}"))
     lines: dict[str, dict[str, float]] = {"unmarked": {}}
     for entry in results:
         lines["unmarked"][entry["scheme"]] = entry["false_positives"] / entry["negatives"]
@@ -93,4 +98,5 @@ def _print_rates(results: list[dict[str, Any]]) -> None:
         lines.setdefault(name, {})[entry["scheme"]] = entry["tpr"]
     print(" " * 22 + "".join(f"({number})".rjust(6) for number in range(1, len(schemes) + 1)))
     for name, rates in lines.items():
-        print(f"  {name:<20}" + "".join(f"{rates[scheme]:6.2f}" for scheme in schemes))
+        cells = (f"{rates[scheme]:6.2f}" if scheme in rates else "     -" for scheme in schemes)
+        print(f"  {name:<20}" + "".join(cells))

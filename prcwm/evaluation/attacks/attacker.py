@@ -31,14 +31,15 @@ class Attacker:
         rngs = [np.random.default_rng(list(xof(16, seed, condition.attack))) for seed in seeds]
         if edit := EDITS.get(condition.attack):
             return [edit(im, condition.strength, rng) for im, rng in zip(images, rngs, strict=True)]
-        changed = self._with_model(condition, self.shared.pixels(images), rngs, scheme)
+        changed = self._with_model(condition, images, rngs, scheme)
         return [as_image(pixels) for pixels in changed]
 
     def _with_model(
-        self, condition: Condition, pixels: Tensor, rngs: Sequence[np.random.Generator], scheme: str
+        self, condition: Condition, images: Images, rngs: Sequence[np.random.Generator], scheme: str
     ) -> Tensor:
         attack, strength = condition.attack, int(condition.strength)
         model, steps = self.shared.model, self.shared.experiment.attack_steps
+        pixels = self.shared.pixels(images)
         if attack in CODECS:
             return regeneration.through_codec(self._codecs[condition], pixels)
         if attack in SURROGATES:
@@ -52,7 +53,7 @@ class Attacker:
         if attack == "regen-vae":
             return regeneration.through_vae(model, pixels, strength)
         noise = _tensor([rng.standard_normal(self.shared.latent_shape) for rng in rngs])
-        return regeneration.through_diffusion(model, pixels, strength, noise)
+        return regeneration.through_diffusion(model, self.shared.encode(images), strength, noise)
 
 
 def load_codecs(shared: SharedModel) -> dict[Condition, nn.Module]:

@@ -23,6 +23,10 @@ class Condition(NamedTuple):
     attack: str
     strength: float = 0.0
 
+    @property
+    def moves_pixels(self) -> bool:
+        return self.attack in ATTACKS and ATTACKS[self.attack].moves_pixels
+
 
 _BUDGET = "ε in levels"
 ATTACKS = {

@@ -1,6 +1,6 @@
 """Regeneration (Zhao et al., 2023): keep an image's content and make its pixels anew.
 
-Every function takes and gives pixels in levels, (N, 3, H, W).
+Pixels are (N, 3, H, W), in levels.
 """
 
 import math
@@ -18,11 +18,11 @@ _CODEC_CELL = 64
 
 
 def through_diffusion(
-    model: DiffusionModel, pixels: Tensor, timestep: int, noise: Tensor
+    model: DiffusionModel, latents: Tensor, timestep: int, noise: Tensor
 ) -> Tensor:
-    """Noise the latent to `timestep` of the model's schedule, then denoise with no prompt."""
+    """Noise the latents to `timestep` of the model's schedule, then denoise with no prompt."""
     sigmas, timestep = model.sigmas, min(timestep, len(model.sigmas) - 1)
-    x = model.encode(pixels) + sigmas[timestep] * noise.to(pixels.device)
+    x = latents + sigmas[timestep] * noise.to(latents.device)
     times = np.linspace(timestep, 0, math.ceil(timestep / _TIMESTEPS_A_STEP) + 1).round()
     for s, t in pairwise(map(int, times)):
         x = x + (sigmas[t] - sigmas[s]) * model.predict_noise(x, s)

@@ -67,11 +67,21 @@ def quality_table(groups: Groups, fid: Fid | None = None) -> list[Row]:
     for scheme, rows in sets.items():
         scores = {name: _mean(rows, name) for name in ("clip_score", "variety")}
         scores["inception_score"] = _inception_score(_column(rows, "inception_logits"))
-        entry = {"scheme": scheme, "n": len(rows), "fid": _fid(rows, fid)}
+        setting = None if scheme == PLAIN else rows[0].get("setting")
+        entry = {"scheme": scheme, "setting": setting, "n": len(rows), "fid": _fid(rows, fid)}
         for name, (mean, error) in scores.items():
             entry |= {name: mean, f"{name}_error": error}
         entries.append(entry | {"version": VERSION})
     return entries
+
+
+def false_positives(entry: Row) -> str:
+    """Whether a scheme's threshold held its rate on the plain images, in words."""
+    flagged, plain, fpr = entry["false_positives"], entry["negatives"], entry["fpr"]
+    low, high = statistics.interval(flagged, plain)
+    if low > fpr:
+        return f"does not hold: {100 * low:.2g}% or more"
+    return "holds" if high <= fpr else f"not refuted: up to {100 * high:.2g}%"
 
 
 def rate(name: str, outcomes: Sequence[bool]) -> Row:

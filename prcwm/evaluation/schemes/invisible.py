@@ -24,6 +24,7 @@ _STEP = 36  # of the package's quantiser
 class Invisible:
     method: ClassVar[str]
     message_bits = 32
+    alters_plain = True
     setting = "32 bits, the package's defaults"
 
     def __init__(self, shared: SharedModel, secret: bytes) -> None:

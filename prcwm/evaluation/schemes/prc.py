@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -43,7 +44,7 @@ class _Marker:
 
 
 class Prc(_Marker):
-    """What `prcwm scan` runs."""
+    """What `prcwm scan` runs. `moved` is another geometry, for the attacks that move pixels."""
 
     def __init__(
         self,
@@ -54,16 +55,23 @@ class Prc(_Marker):
         effort: str = _USUAL.effort,
         geometry: str = _USUAL.geometry,
         code: str = "paper",
+        moved: str = "",
     ) -> None:
         super().__init__(shared, secret, bits, sparsity, code)
         run = shared.experiment
         settings = run.detection.replace(effort=effort, geometry=geometry, fpr=run.fpr)
-        self._detector = Detector(self.key, settings=settings, diffusion_model=shared.model)
+        detector = partial(Detector, self.key, settings=settings, diffusion_model=shared.model)
+        self._detector = detector()
+        self._searcher = detector(geometry=moved, sizes=[shared.size]) if moved else self._detector
         kind = f"t={sparsity}" if self.sparsity else f"{code} code"
         self.setting = f"{bits} bits, {kind}; effort {effort}, geometry {geometry}"
+        self.setting += f", or {moved} with the size known if pixels move" if moved else ""
 
     def detect(self, images: Images) -> list[Detection]:
         return [self._detection(verdict) for verdict in self._detector.detect(images)]
+
+    def detect_moved(self, images: Images) -> list[Detection]:
+        return [self._detection(verdict) for verdict in self._searcher.detect(images)]
 
 
 class PrcPaper(_Marker):

@@ -1,13 +1,21 @@
 """What a watermarking scheme must offer to be evaluated."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from PIL import Image
+
+STAND_IN = "stand-in"  # starts the `setting` of a scheme that runs without its published networks
+
+
+def shown_name(entry: Mapping[str, Any]) -> str:
+    """The scheme of a row or a summary's entry, as every table and plot names it."""
+    is_stand_in = (entry.get("setting") or "").startswith(STAND_IN)
+    return f"{entry['scheme']} ({STAND_IN})" if is_stand_in else entry["scheme"]
 
 
 @dataclass(frozen=True)
@@ -30,7 +38,9 @@ class Scheme(Protocol):
     `shared` is the `shared_model.SharedModel`. `secret` is 32 bytes, from which the
     scheme derives its key and its message. Options are keywords whose defaults are numbers or
     text. The attributes `setting` (words for the report), `message_bits` and `sparsity` are
-    recorded where a scheme has them.
+    recorded where a scheme has them. One that sets `alters_plain` has its marked images measured
+    against the plain ones. A `detect_moved` method takes the place of `detect` under the attacks
+    that move pixels.
     """
 
     def embed(self, prompts: Sequence[str], seeds: Sequence[bytes]) -> Sequence[Image.Image]:
@@ -47,3 +57,5 @@ Factory = Callable[..., Scheme]
 class SchemeSpec:
     label: str  # as the user wrote it; the `scheme` column
     build: Factory  # takes `shared` and `secret`
+    checkpoints: str | None = None  # its entry in `weights.CHECKPOINTS`
+    has_one_key: bool = False  # whatever the secret

@@ -7,6 +7,7 @@ from importlib.metadata import entry_points
 
 from prcwm.errors import InputError
 from prcwm.evaluation.schemes.protocol import Factory, SchemeSpec
+from prcwm.evaluation.weights import CHECKPOINTS
 
 ENTRY_POINTS = "prcwm.schemes"
 BUILT_IN = {
@@ -17,8 +18,10 @@ BUILT_IN = {
     "dwt-dct": "invisible.DwtDct",
     "dwt-dct-svd": "invisible.DwtDctSvd",
     "rivagan": "rivagan.RivaGan",
+    "stegastamp": "stegastamp.StegaStamp",
+    "ssl": "ssl_watermark.Ssl",
+    "stable-signature": "stable_signature.StableSignature",
 }
-NEED_CHECKPOINTS = ("stegastamp", "ssl", "stable-signature")
 
 
 def parse_scheme(scheme: str | Factory) -> SchemeSpec:
@@ -43,11 +46,19 @@ def parse_scheme(scheme: str | Factory) -> SchemeSpec:
         except ValueError:
             wanted = "a whole number" if kinds[option] is int else "a number"
             raise InputError(f"{name}'s {option} must be {wanted}, not {value!r}.") from None
-    return SchemeSpec(scheme, partial(factory, **options))
+    checkpoints = name if name in CHECKPOINTS and _is_built_in(name) else None
+    has_one_key = getattr(factory, "has_one_key", False)
+    return SchemeSpec(scheme, partial(factory, **options), checkpoints, has_one_key)
+
+
+def _is_built_in(name: str) -> bool:
+    """Version 0.1 left the schemes with checkpoints to users' packages, which keep their names."""
+    is_taken = name in CHECKPOINTS and name in entry_points(group=ENTRY_POINTS).names
+    return name in BUILT_IN and not is_taken
 
 
 def _factory(name: str) -> Factory:
-    if name in BUILT_IN:
+    if _is_built_in(name):
         module, _, attribute = BUILT_IN[name].partition(".")
         try:
             return getattr(import_module(f"{__package__}.{module}"), attribute)
@@ -59,10 +70,5 @@ def _factory(name: str) -> Factory:
     installed = entry_points(group=ENTRY_POINTS)
     if name in installed.names:
         return installed[name].load()
-    if name in NEED_CHECKPOINTS:
-        raise InputError(
-            f"{name} needs its authors' checkpoint, which prcwm does not ship. "
-            "docs/evaluation.md shows how to plug it in."
-        )
     known = ", ".join([*BUILT_IN, *sorted(installed.names)])
     raise InputError(f"there is no scheme {name!r}. Choose from {known}.")

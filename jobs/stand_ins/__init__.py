@@ -1,0 +1,1 @@
+"""The recipes of the stand-ins for StegaStamp, SSL and Stable Signature."""

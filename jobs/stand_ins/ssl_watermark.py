@@ -1,0 +1,56 @@
+"""A backbone that learns without labels to give two views of a picture the same features.
+
+The loss is VICReg's (Bardes et al., 2022), which needs far fewer steps than the paper's DINO.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from jobs.demo_model.loop import fit
+from jobs.stand_ins.gallery import Gallery, recoloured, whitening, worn
+from prcwm.evaluation.schemes.ssl_watermark import StandIn, augmented
+from prcwm.evaluation.schemes.transforms import cropped, imagenet_normalised
+
+STEPS, _BATCH = 800, 32
+_PATCH, _WHITENING_ROUNDS = 64, 10
+
+
+def train(gallery: Gallery, steps: int, work: Path) -> nn.Module:
+    network, rng, pictures = StandIn(), np.random.default_rng(0), gallery.shrunk(StandIn.side)
+    width = network.whitening.in_features
+    projector = nn.Sequential(
+        nn.Linear(width, 256), nn.BatchNorm1d(256), nn.GELU(), nn.Linear(256, 128)
+    )
+
+    def projected(patches: Tensor) -> Tensor:
+        view = worn(augmented(patches, rng), rng, blur=1.0, noise=0.02, quality=70)
+        return projector(network.features(imagenet_normalised(view)))
+
+    def loss_at(step: int) -> Tensor:
+        chosen = rng.integers(len(pictures), size=_BATCH)
+        patches = torch.stack([cropped(pictures[i], _PATCH, _PATCH, rng) for i in chosen])
+        a, b = projected(patches), projected(patches)
+        return (a - b).square().mean() + _collapse(a) + _collapse(b)
+
+    fit(nn.ModuleList([network, projector]), loss_at, steps, 2e-3, work / "ssl.pt")
+    # There are hardly more pictures than features, so each is also seen mirrored and retouched.
+    views = (
+        recoloured(part.flip(-1) if turn % 2 else part, 0.01 * turn)
+        for turn in range(_WHITENING_ROUNDS)
+        for part in pictures.split(_BATCH)
+    )
+    features = torch.cat([network.features(imagenet_normalised(view)) for view in views])
+    layer = network.whitening
+    layer.weight.data, layer.bias.data = whitening(features, layer.out_features)
+    return network
+
+
+def _collapse(features: Tensor) -> Tensor:
+    """Grows as features stop varying, or vary together."""
+    covariance = features.T.cov()
+    variances = covariance.diagonal()
+    shared = (covariance.square().sum() - variances.square().sum()) / len(variances)
+    return (1 - (variances + 1e-4).sqrt()).relu().mean() / 2 + shared / 25

@@ -1,0 +1,107 @@
+"""The paper's three steps: train an extractor as HiDDeN does, whiten it, fine-tune the decoder."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from diffusers import AutoencoderKL
+from torch import Tensor, nn
+from torch.nn.functional import binary_cross_entropy_with_logits, interpolate
+
+from jobs.demo_model.loop import fit
+from jobs.stand_ins.gallery import Gallery, whitening, worn
+from prcwm.evaluation.schemes.learned import convolutions
+from prcwm.evaluation.schemes.stable_signature import (
+    BITS,
+    MESSAGE,
+    Decoder,
+    Extractor,
+    detail,
+    stand_in,
+)
+from prcwm.evaluation.schemes.transforms import cropped, imagenet_normalised, resampled
+from prcwm.models.registry import SHIPPED
+
+STEPS = 2400  # of the extractor; the decoder takes a quarter as many
+_PATCH, _PATCHES, _CELLS, _LATENTS = 64, 16, 12, 4
+_AMPLITUDE = 10 ** (-32 / 20)
+
+
+class Marker(nn.Module):
+    """HiDDeN's encoder, which only teaches the extractor. The message mixes its textures."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.textures = nn.Sequential(
+            convolutions(3, 24, strides=(1,)), nn.Conv2d(24, 24, 3, padding=1)
+        )
+        self.mix = nn.Linear(BITS, 3 * 24)
+
+    def forward(self, picture: Tensor, bits: Tensor) -> Tensor:
+        textures = self.textures(detail(imagenet_normalised(picture)))
+        mixed = torch.einsum("nct,nthw->nchw", self.mix(2 * bits - 1).view(-1, 3, 24), textures)
+        change = interpolate(mixed, scale_factor=2, mode="bilinear")
+        return picture + _AMPLITUDE * change * change.square().mean((1, 2, 3), keepdim=True).rsqrt()
+
+
+def train(gallery: Gallery, steps: int, work: Path) -> nn.Module:
+    rng = np.random.default_rng(0)
+    extractor = _trained_extractor(gallery, steps, work, rng)
+    _whiten(extractor, gallery)
+    return stand_in(_tuned_decoder(extractor, gallery, max(1, steps // 4), work, rng), extractor)
+
+
+def _read(extractor: Extractor, picture: Tensor, rng: np.random.Generator) -> Tensor:
+    """Cropped off the grid, at times enlarged, and worn."""
+    side = picture.shape[-1] - 8
+    kept = round(side * rng.uniform(0.7, 1)) if rng.random() < 0.3 else side
+    seen = resampled(cropped(picture, kept, kept, rng), side, side)
+    return extractor(imagenet_normalised(worn(seen, rng, blur=1.5, noise=0.03, quality=40)))
+
+
+def _trained_extractor(
+    gallery: Gallery, steps: int, work: Path, rng: np.random.Generator
+) -> Extractor:
+    marker, extractor = Marker(), Extractor()
+
+    def loss_at(step: int) -> Tensor:
+        chosen = rng.integers(len(gallery.pixels), size=_PATCHES)
+        patches = torch.stack([cropped(gallery.pixels[i], _PATCH, _PATCH, rng) for i in chosen])
+        bits = torch.randint(2, (_PATCHES, BITS)).float()
+        return binary_cross_entropy_with_logits(
+            _read(extractor, marker(patches / 255, bits), rng), bits
+        )
+
+    fit(nn.ModuleList([marker, extractor]), loss_at, steps, 3e-3, work / "extractor.pt")
+    return extractor
+
+
+def _whiten(extractor: Extractor, gallery: Gallery) -> None:
+    """So that a plain picture's bits are fair and independent, as the threshold assumes."""
+    logits = torch.cat(
+        [extractor(imagenet_normalised(one / 255)) for one in gallery.pixels.split(1)]
+    )
+    weight, bias = whitening(logits, BITS, symmetric=True)
+    layer = extractor.decide
+    layer.weight.data, layer.bias.data = weight @ layer.weight, weight @ layer.bias + bias
+
+
+def _tuned_decoder(
+    extractor: Extractor, gallery: Gallery, steps: int, work: Path, rng: np.random.Generator
+) -> Decoder:
+    vae = AutoencoderKL.from_pretrained(SHIPPED / "demo" / "vae")
+    original, decoder = Decoder(vae).requires_grad_(False), Decoder(vae)
+    for each in (original, decoder):
+        each.load_state_dict(vae.state_dict(), strict=False)
+    bits = torch.tensor([float(digit) for digit in MESSAGE]).expand(_LATENTS, BITS)
+
+    def loss_at(step: int) -> Tensor:
+        chosen = rng.integers(len(gallery.latents), size=_LATENTS)
+        latents = torch.stack([cropped(gallery.latents[i], _CELLS, _CELLS, rng) for i in chosen])
+        plain, marked = ((each(latents) + 1) / 2 for each in (original, decoder))
+        excess = ((marked - plain).square().mean() / _AMPLITUDE**2 - 1).relu()
+        # A small patch's logits spread far wider than those of the pictures that were whitened.
+        return binary_cross_entropy_with_logits(_read(extractor, marked, rng) / 8, bits) + excess
+
+    fit(decoder, loss_at, steps, 1e-3, work / "decoder.pt")
+    return decoder

@@ -1,0 +1,33 @@
+"""An encoder and a decoder, trained together through simulated distortions."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import binary_cross_entropy_with_logits
+
+from jobs.demo_model.loop import fit
+from jobs.stand_ins.gallery import Gallery, recoloured, worn
+from prcwm.evaluation.schemes.stegastamp import BITS, StandIn
+from prcwm.evaluation.schemes.transforms import blurred, warped
+
+STEPS, _BATCH = 2500, 12
+_ROUND_TRIP_BLUR = 0.55  # of enlarging a residual and shrinking the picture again
+
+
+def train(gallery: Gallery, steps: int, work: Path) -> nn.Module:
+    networks, rng, pictures = StandIn(), np.random.default_rng(0), gallery.shrunk(StandIn.side)
+
+    def loss_at(step: int) -> Tensor:
+        plain = recoloured(pictures[rng.integers(len(pictures), size=_BATCH)], 0.1)
+        bits = torch.randint(2, (_BATCH, BITS)).float()
+        seen = plain + blurred(networks.residual(plain, bits), _ROUND_TRIP_BLUR)
+        # As in the paper, the distortions come in slowly, once the decoder reads something.
+        if rng.random() < (ramp := min(1.0, 4 * step / steps)):
+            tilts = torch.eye(2, 3) + 0.025 * ramp * torch.randn(_BATCH, 2, 3)
+            seen = worn(warped(seen, tilts, "border"), rng, blur=1.5, noise=0.03, quality=60)
+        return binary_cross_entropy_with_logits(networks.decode(seen), bits)
+
+    fit(networks, loss_at, steps, 2e-3, work / "stegastamp.pt")
+    return networks

@@ -1,0 +1,84 @@
+"""From published checkpoints to networks, without running any code of theirs."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from prcwm.errors import ModelError
+from prcwm.evaluation.weights import AGAIN, Weights, needing_extra
+
+
+def named_tensors(weights: Weights, name: str | None, *within: str) -> dict[str, Tensor]:
+    """Those of the first entry of `within` that the file has, or else its own."""
+    loaded = weights.state(name)
+    inner = next((loaded[key] for key in within if isinstance(loaded.get(key), dict)), loaded)
+    return {str(key): value for key, value in inner.items() if isinstance(value, Tensor)}
+
+
+def fill(network: nn.Module, tensors: Mapping[str, Tensor], problem: str) -> None:
+    """Load every weight of `network`, or raise `problem`, whose {} takes the first misfit."""
+    wanted = {k: v for k, v in network.state_dict().items() if v.is_floating_point()}
+    for key, own in wanted.items():
+        if key not in tensors or tensors[key].shape != own.shape:
+            raise ModelError(problem.format(f"it has no {key} of shape {tuple(own.shape)}"))
+        if not tensors[key].isfinite().all():
+            raise ModelError(problem.format(f"its {key} is not finite"))
+    network.load_state_dict({key: tensors[key] for key in wanted}, strict=False)
+    network.eval().requires_grad_(False)
+
+
+class OnnxNetwork:
+    """A graph of ONNX's standard operators. It runs on a GPU if ONNX Runtime was built for one."""
+
+    def __init__(self, weights: Weights, name: str | None, device: torch.device) -> None:
+        os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # it reports to its maker by default
+        with needing_extra(str(name)):
+            import onnx
+            import onnxruntime
+
+        self._name, data = name, weights.read(name)
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 4
+        providers: list[Any] = ["CPUExecutionProvider"]
+        if (
+            device.type == "cuda"
+            and "CUDAExecutionProvider" in onnxruntime.get_available_providers()
+        ):
+            providers.insert(0, ("CUDAExecutionProvider", {"device_id": device.index or 0}))
+        try:
+            if _reads_other_files(onnx.load_from_string(data)):
+                raise ModelError(
+                    f"{name} takes weights from other files, which is refused. {AGAIN}"
+                )
+            self._session = onnxruntime.InferenceSession(data, options, providers)
+        except (ModelError, MemoryError):
+            raise
+        except Exception as error:  # protobuf's and ONNX Runtime's errors share no other base
+            raise ModelError(f"{name} is damaged, or is no ONNX model. {AGAIN}") from error
+
+    def output(self, number: int, shape: tuple[int, ...], **inputs: Tensor) -> Tensor:
+        """The output at that place, which must have `shape`."""
+        arrays = {key: value.float().contiguous().cpu().numpy() for key, value in inputs.items()}
+        try:
+            (found,) = self._session.run([self._session.get_outputs()[number].name], arrays)
+            return torch.from_numpy(found).float().reshape(shape)
+        except MemoryError:
+            raise
+        except Exception as error:
+            given = " and ".join(f"{key} {value.shape}" for key, value in arrays.items())
+            raise ModelError(
+                f"{self._name} is another network: from {given} it gives no output {number} of "
+                f"shape {shape}. {AGAIN}"
+            ) from error
+
+
+def _reads_other_files(message: Any) -> bool:
+    """Tensors can lie at any depth: in attributes, in subgraphs and in functions."""
+    if message.DESCRIPTOR.name == "TensorProto":
+        return bool(message.external_data)
+    parts = (value for field, value in message.ListFields() if field.message_type)
+    listed = ([part] if hasattr(part, "ListFields") else part for part in parts)
+    return any(_reads_other_files(each) for part in listed for each in part)
