@@ -1,6 +1,5 @@
 """The images that earlier scans have a verdict on, so that a later one can skip them."""
 
-import hashlib
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
@@ -10,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prcwm.data.containers.refs import ImageRef
-from prcwm.data.notes import Notes
+from prcwm.data.digests import digest_of
+from prcwm.data.notes import DONE_ALREADY, Notes
 from prcwm.data.outputs import Output
 
 _DIGEST = np.dtype("S12")  # among 10⁹ images, two share one with probability 10⁻¹¹
@@ -24,10 +24,10 @@ def not_covered(
     """Those without a verdict under the same id and version. An error row is no verdict."""
     done = _sorted_on_disk(_verdicts(outputs, notes))
     while batch := list(islice(refs, _BATCH)):
-        digests = np.array([_digest(ref.id, ref.version) for ref in batch], _DIGEST)
+        digests = np.array([digest_of(ref.id, ref.version) for ref in batch], _DIGEST)
         is_new = done[np.searchsorted(done, digests).clip(max=len(done) - 1)] != digests
         if not is_new.all():
-            notes.skipped["done already"] += int((~is_new).sum())
+            notes.skipped[DONE_ALREADY] += int((~is_new).sum())
         yield from compress(batch, is_new)
 
 
@@ -35,13 +35,9 @@ def _verdicts(outputs: Sequence[Output], notes: Notes) -> Iterator[bytes]:
     for output in outputs:
         for row in output.rows(["id", "version", "status"]):
             if row["status"] == "ok" and row["version"]:
-                yield _digest(row["id"], row["version"])
+                yield digest_of(row["id"], row["version"])
             elif row["status"] == "ok":
                 notes.remark(f"{output.location} has rows without a version, which are done again")
-
-
-def _digest(identifier: str, version: str) -> bytes:
-    return hashlib.blake2b(ascii((identifier, version)).encode(), digest_size=12).digest()
 
 
 def _sorted_on_disk(digests: Iterable[bytes]) -> NDArray[np.bytes_]:

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 
 _MAX_REMARKS, _MAX_UNUSED = 20, 40
 
+DONE_ALREADY = "done already"  # why an input that an earlier scan covers is skipped
+
 
 @dataclass
 class Notes:

@@ -1,6 +1,5 @@
 """Folders of images with their initial noise: NAME.png beside NAME.npy or NAME.npz."""
 
-import hashlib
 import io
 import math
 import zipfile
@@ -15,6 +14,7 @@ from numpy.typing import NDArray
 
 from prcwm.data.containers.names import kind_by_name
 from prcwm.data.containers.refs import ImageRef
+from prcwm.data.digests import digest_of
 from prcwm.data.listing import InputFile, is_system_file, list_files, suffix_of
 from prcwm.data.locations import Location
 from prcwm.data.notes import Notes
@@ -42,8 +42,7 @@ class PairRef:
 
     @property
     def fingerprint(self) -> str:
-        fields = ascii((self.image.fingerprint, self.noise_version))
-        return hashlib.blake2b(fields.encode(), digest_size=12).hexdigest()
+        return digest_of(self.image.fingerprint, self.noise_version).hex()
 
 
 class PairSource(Source[PairRef]):

@@ -1,11 +1,11 @@
 """Prompt files, as a stream of records."""
 
-import hashlib
 import unicodedata
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
+from prcwm.data.digests import digest_of
 from prcwm.data.limits import MAX_PROMPT_CHARS
 from prcwm.data.listing import (
     InputFile,
@@ -58,8 +58,7 @@ class PromptRecord:
     @property
     def fingerprint(self) -> str:
         more = (self.settings, self.kept) if self.settings or self.kept else ()
-        fields = ascii((self.id, self.prompt, self.message, self.error is None, *more))
-        return hashlib.blake2b(fields.encode(), digest_size=12).hexdigest()
+        return digest_of(self.id, self.prompt, self.message, self.error is None, *more).hex()
 
 
 class PromptSource(Source[PromptRecord]):

@@ -10,7 +10,7 @@ from typing import IO, Generic, Protocol, TypeVar
 import numpy as np
 
 from prcwm.data.locations import Location, LocationLike
-from prcwm.data.notes import Notes
+from prcwm.data.notes import DONE_ALREADY, Notes
 from prcwm.errors import InputError
 
 _RUN_LENGTH = 2**18  # hashes held in memory at once
@@ -71,7 +71,7 @@ class Source(ABC, Generic[Item]):
         items = islice(self._items(notes), self.limit)
         if (first := next(items, None)) is not None:
             yield from chain([first], items)
-        elif "done already" not in notes.skipped:
+        elif DONE_ALREADY not in notes.skipped:
             passed = ", ".join(f"{n} {cause}" for cause, n in notes.skipped.items())
             raise EmptyInput(
                 f"{self.location} holds no {self.noun}"

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from PIL import Image, ImageChops
 
 from prcwm.data.pixels.uploads import Upload, as_upload
+from prcwm.data.schemas import MATCHES
 from prcwm.tracing.compare import Comparison, compare
 from prcwm.watermark.geometry.pose import Box
 from prcwm.watermark.geometry.raster import Raster
 from prcwm.watermark.geometry.view import View
 
-_RANKS = {"different": 0, "altered": 1, "same": 2}
 _BORDER_TOLERANCES = (12, 40)  # levels. JPEG rings at a picture's edge
 
 
@@ -30,7 +30,7 @@ def compare_by_transform(copy: Upload, transform: str, original: Image.Image) ->
 
 
 def closeness(comparison: Comparison) -> tuple[int, float]:
-    return _RANKS[comparison.match], comparison.similarity
+    return MATCHES.index(comparison.match), comparison.similarity
 
 
 def _inside_border(raster: Raster) -> Iterator[Box]:

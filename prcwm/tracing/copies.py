@@ -7,6 +7,7 @@ from itertools import islice
 from typing import Any
 
 from prcwm.data.containers.refs import Fetched
+from prcwm.data.digests import digest_of
 from prcwm.data.images import decode_image
 from prcwm.data.locations import Location
 from prcwm.data.pixels.uploads import Upload, decode_upload
@@ -37,7 +38,7 @@ class Copy:
     def fingerprint(self) -> str:
         facts = [self.verdict[name] for name in ("id", "sha256", "message", "transform")]
         places = [(part.name, row) for part, row in self.originals]
-        return hashlib.blake2b(ascii((facts, places)).encode(), digest_size=12).hexdigest()
+        return digest_of(facts, places).hex()
 
     @property
     def needs_its_file(self) -> bool:

@@ -1,10 +1,10 @@
 """Descriptors of images. The driver plans with them, and a worker fetches the bytes."""
 
-import hashlib
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
+from prcwm.data.digests import digest_of
 from prcwm.data.listing import InputFile, as_text
 from prcwm.data.locations import Archived, Location
 from prcwm.data.pixels.codec import check_file_size
@@ -48,8 +48,7 @@ class ImageRef:
 
     @property
     def fingerprint(self) -> str:
-        fields = ascii((self.id, self.size, self.version, *self.kept))
-        return hashlib.blake2b(fields.encode(), digest_size=12).hexdigest()
+        return digest_of(self.id, self.size, self.version, *self.kept).hex()
 
     @classmethod
     def fetch(cls, refs: Sequence[Self]) -> Iterator[Fetched]:
