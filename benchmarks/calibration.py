@@ -1,6 +1,6 @@
 """How often p ≤ α on latents without a mark, each tested under a fresh pad.
 
-Run as `python -m benchmarks.calibration [paper] [robust]`. Each takes about five minutes.
+Run as `python -m benchmarks.calibration [paper] [robust]`. Each takes 5 to 15 minutes.
 """
 
 import sys

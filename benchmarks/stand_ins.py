@@ -1,6 +1,6 @@
 """The three stand-ins on demo images that they never saw: recall, PSNR and false positives.
 
-Run as `python -m benchmarks.stand_ins`. It takes a few minutes on one core.
+Run as `python -m benchmarks.stand_ins`. It takes under ten minutes on one core.
 """
 
 import argparse
