@@ -80,6 +80,14 @@ def test_a_plain_ray_job_reads_back_every_message(scanned):
     assert [row["message_text"] for row in read_rows(HOME / "scan")] == MESSAGES
 
 
+def test_a_submitted_trace_finds_every_original(scanned, logs):
+    job = ("trace", HOME / "scan", HOME / "images", HOME / "traced")
+    finished("submit", "--", *job, log=logs / "trace")
+    rows = read_rows(HOME / "traced")
+    assert [(row["match"], row["origin_id"]) for row in rows] == [("same", r["id"]) for r in rows]
+    assert len(rows) == len(MESSAGES)
+
+
 def test_the_doctor_examines_every_node(loads, logs):
     places = ("--key", HOME / "key", "--input", HOME / "images", "--output", HOME / "checked")
     log = finished("submit", "--", "doctor", "--model", "demo", *places, log=logs / "doctor")
