@@ -49,7 +49,9 @@ def condition_name(entry: Entry) -> str:
 def by_attack(entries: Sequence[Entry]) -> Figure:
     """A panel an attack: each scheme's rate and its interval, by strength."""
     schemes, attacks = list(by(entries, "scheme")), by(entries, "attack")
-    figure, panels = grid(len(attacks), columns=6 if len(attacks) in (5, 6, 11, 12) else 4)
+    has_room = all(len(by(own, "strength")) <= 6 for own in attacks.values())
+    columns = 6 if has_room and len(attacks) in (5, 6, 11, 12) else 4
+    figure, panels = grid(len(attacks), columns)
     for axes, (attack, own) in zip(panels, attacks.items(), strict=True):
         strengths = list(by(own, "strength"))
         for scheme, points in by(own, "scheme").items():
