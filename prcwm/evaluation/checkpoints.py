@@ -18,14 +18,14 @@ def named_tensors(weights: Weights, name: str | None, *within: str) -> dict[str,
     return {str(key): value for key, value in inner.items() if isinstance(value, Tensor)}
 
 
-def fill(network: nn.Module, tensors: Mapping[str, Tensor], problem: str) -> None:
-    """Load every weight of `network`, or raise `problem`, whose {} takes the first misfit."""
+def fill(network: nn.Module, tensors: Mapping[str, Tensor], problem: str, fix: str) -> None:
+    """Load every weight of `network`, or raise `problem` with the first misfit and `fix`."""
     wanted = {k: v for k, v in network.state_dict().items() if v.is_floating_point()}
     for key, own in wanted.items():
         if key not in tensors or tensors[key].shape != own.shape:
-            raise ModelError(problem.format(f"it has no {key} of shape {tuple(own.shape)}"))
+            raise ModelError(f"{problem}: it has no {key} of shape {tuple(own.shape)}. {fix}")
         if not tensors[key].isfinite().all():
-            raise ModelError(problem.format(f"its {key} is not finite"))
+            raise ModelError(f"{problem}: its {key} is not finite. {fix}")
     network.load_state_dict({key: tensors[key] for key in wanted}, strict=False)
     network.eval().requires_grad_(False)
 

@@ -255,3 +255,10 @@ def test_a_bad_graph_is_refused(build, tmp_path):
     onnx.save(model, path, save_as_external_data=True, size_threshold=0)
     with pytest.raises(ModelError, match="other files"):
         OnnxNetwork(Weights.open(tmp_path), path.name, torch.device("cpu"))
+
+
+def test_a_misfit_is_worded_whatever_its_folder_is_called(build, tmp_path):
+    save_extractor(tmp_path / "{v2}" / "stable_signature.onnx")
+    torch.save({"weight": torch.ones(1)}, tmp_path / "{v2}" / "sd2_decoder.pth")
+    with pytest.raises(ModelError, match=re.escape("{v2}/sd2_decoder.pth does not fit")):
+        build("stable-signature")

@@ -48,7 +48,7 @@ class Learned(ABC):
 
     def load_stand_in(self, network: nn.Module) -> None:
         tensors = safetensors.torch.load_file(STAND_INS / f"{self.name}.safetensors")
-        fill(network, tensors, f"{self.name}'s stand-in is damaged: {{}}. Install prcwm again.")
+        fill(network, tensors, f"{self.name}'s stand-in is damaged", "Install prcwm again.")
         network.to(self.shared.device)
 
 

@@ -17,7 +17,7 @@ from prcwm.evaluation.checkpoints import fill, named_tensors
 from prcwm.evaluation.schemes import transforms
 from prcwm.evaluation.schemes.learned import Learned, changed_at, convolutions
 from prcwm.evaluation.shared_model import Images, SharedModel
-from prcwm.evaluation.weights import Weights
+from prcwm.evaluation.weights import AGAIN, Weights
 from prcwm.models.pixels import as_image, require_finite
 from prcwm.prc.xof import random_bits, random_normal, xof
 
@@ -130,9 +130,9 @@ class Published(nn.Module):
         self.backbone, self.whitening = ResNetModel(ResNetConfig()), nn.Linear(2048, 2048)
         stored = named_tensors(weights, backbone, "teacher", "model_state_dict", "state_dict")
         renamed = {_transformers_name(key): value for key, value in stored.items()}
-        fill(self.backbone, renamed, f"{backbone} is no ResNet-50: {{}}. Download it again.")
+        fill(self.backbone, renamed, f"{backbone} is no ResNet-50", AGAIN)
         scaled = {key: 2048 * value for key, value in named_tensors(weights, whitening).items()}
-        fill(self.whitening, scaled, f"{whitening} is no whitening layer: {{}}. Download it again.")
+        fill(self.whitening, scaled, f"{whitening} is no whitening layer", AGAIN)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.whitening(self.backbone(x).pooler_output.flatten(1))

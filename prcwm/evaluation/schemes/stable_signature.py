@@ -52,7 +52,8 @@ class StableSignature(Learned):
         fill(
             self._decoder,
             convert_ldm_vae_checkpoint(stored, self.shared.pipeline.vae.config),
-            f"{decoder} does not fit this model's VAE: {{}}. Use it with Stable Diffusion 1 or 2.",
+            f"{decoder} does not fit this model's VAE",
+            "Use it with Stable Diffusion 1 or 2.",
         )
         graph = OnnxNetwork(self.weights, extractor, self.shared.device)
         self._extract = lambda image: graph.output(0, (1, BITS), image=image)
