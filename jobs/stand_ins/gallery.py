@@ -1,6 +1,5 @@
 """What the stand-ins learn from: the demo model's own pictures, and the wear that they meet."""
 
-import io
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -8,10 +7,10 @@ from typing import Self
 import numpy as np
 import safetensors.torch
 import torch
-from PIL import Image
 from torch import Tensor
 
 from jobs.demo_model.scenes import PALETTES, SCENES
+from prcwm.evaluation.attacks.edits import EDITS
 from prcwm.evaluation.schemes.transforms import blurred, resampled
 from prcwm.models.diffusion import DiffusionModel
 from prcwm.models.pixels import as_image, as_pixels
@@ -65,16 +64,11 @@ def worn(x: Tensor, rng: np.random.Generator, blur: float, noise: float, quality
     if rng.random() < 0.5:
         x = (x + noise * torch.rand(len(x), 1, 1, 1) * torch.randn_like(x)).clamp(0, 1)
     if rng.random() < 0.5:
-        coded = torch.stack(
-            [_through_jpeg(one, int(rng.integers(quality, 96))) for one in x.detach()]
-        )
+        images = (as_image(255 * one) for one in x.detach())
+        files = (EDITS["jpeg"](image, int(rng.integers(quality, 96)), rng) for image in images)
+        coded = torch.stack([as_pixels(image) for image in files]) / 255
         x = x + (coded - x).detach()  # the gradient passes as if nothing had happened
     return x
-
-
-def _through_jpeg(x: Tensor, quality: int) -> Tensor:
-    as_image(255 * x).save(file := io.BytesIO(), "JPEG", quality=quality)
-    return as_pixels(Image.open(file)) / 255
 
 
 def whitening(samples: Tensor, kept: int, symmetric: bool = False) -> tuple[Tensor, Tensor]:

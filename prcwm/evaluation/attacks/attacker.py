@@ -39,6 +39,11 @@ class Attacker:
     ) -> Tensor:
         attack, strength = condition.attack, int(condition.strength)
         model, steps = self.shared.model, self.shared.experiment.attack_steps
+        if attack == "regen-diffusion":
+            noise = _tensor([rng.standard_normal(self.shared.latent_shape) for rng in rngs])
+            return regeneration.through_diffusion(
+                model, self.shared.encode(images), strength, noise
+            )
         pixels = self.shared.pixels(images)
         if attack in CODECS:
             return regeneration.through_codec(self._codecs[condition], pixels)
@@ -50,10 +55,7 @@ class Attacker:
         if attack == "embedding":
             jitter = _tensor([rng.uniform(-1, 1, pixels.shape[1:]) for rng in rngs])
             return adversarial.displace_embedding(model, pixels, jitter, strength, steps)
-        if attack == "regen-vae":
-            return regeneration.through_vae(model, pixels, strength)
-        noise = _tensor([rng.standard_normal(self.shared.latent_shape) for rng in rngs])
-        return regeneration.through_diffusion(model, self.shared.encode(images), strength, noise)
+        return regeneration.through_vae(model, pixels, strength)
 
 
 def load_codecs(shared: SharedModel) -> dict[Condition, nn.Module]:
