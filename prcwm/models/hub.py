@@ -1,20 +1,16 @@
 """Models on the Hugging Face hub, or in its local cache."""
 
 import logging
-import random
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
-from prcwm.data.locations.s3_requests import PATIENCE_VARIABLE, patience
+from prcwm.data.locations.backoff import PATIENCE_VARIABLE, Backoff
 from prcwm.errors import ModelError, StorageError
 from prcwm.models.families import INDEX, family_of
 from prcwm.models.folders import files_in, needed_files
 
 T = TypeVar("T")
-
-_LONGEST_PAUSE = 30.0
 
 _log = logging.getLogger(__name__)
 
@@ -66,7 +62,7 @@ def _file(repository: str, revision: str | None, name: str) -> Path:
 
 def _ask(repository: str, request: Callable[[], T], once: bool = False) -> T:
     """ModelError for a refusal. StorageError if the hub is still overloaded after retries."""
-    start, pause = time.monotonic(), 1.0
+    backoff = Backoff(first=1.0, longest=30.0)
     while True:
         try:
             return request()
@@ -74,16 +70,14 @@ def _ask(repository: str, request: Callable[[], T], once: bool = False) -> T:
             status = _status_behind(error)
             if status not in (408, 429) and status < 500:
                 raise _refusal(repository, error) from error
-            waited = time.monotonic() - start
-            if once or waited >= patience():
+            if once or not backoff.left:
                 raise StorageError(
                     f"the Hugging Face hub still answers HTTP {status} for {repository} after "
-                    f"{waited:.0f} s of retries. Set HF_TOKEN for a higher rate limit, raise "
-                    f"{PATIENCE_VARIABLE}, or copy the model to S3 and give that as --model."
+                    f"{backoff.waited:.0f} s of retries. Set HF_TOKEN for a higher rate limit, "
+                    f"raise {PATIENCE_VARIABLE}, or copy the model to S3 and give that as --model."
                 ) from error
             _log.warning("retrying %s: the hub answers HTTP %d", repository, status)
-        time.sleep(min(pause * random.uniform(0.5, 1), patience() - waited))
-        pause = min(2 * pause, _LONGEST_PAUSE)
+        backoff.sleep()
 
 
 def _status_behind(error: BaseException | None) -> int:

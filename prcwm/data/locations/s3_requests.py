@@ -2,23 +2,20 @@
 
 import errno
 import logging
-import math
 import os
-import random
 import re
 import threading
-import time
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, TypeVar
 from urllib.parse import unquote_plus
 
+from prcwm.data.locations.backoff import PATIENCE_VARIABLE, Backoff
 from prcwm.data.locations.base import Archived
-from prcwm.errors import InputError, StorageError
+from prcwm.errors import StorageError
 
 T = TypeVar("T")
 
-PATIENCE_VARIABLE = "PRCWM_STORAGE_PATIENCE"
 PUBLIC_VARIABLE, REQUESTER_PAYS_VARIABLE = "PRCWM_PUBLIC_BUCKETS", "PRCWM_REQUESTER_PAYS"
 PARSED_OBJECTS = "prcwm.objects"  # in the reply to a listing
 _FIELDS = (
@@ -27,11 +24,9 @@ _FIELDS = (
     re.compile(r'<ETag>(?:"|&quot;|&#34;)?([^<&"]+)(?:"|&quot;|&#34;)?</ETag>'),
 )
 _PAGE_FIELDS = ("<IsTruncated", "<NextContinuationToken", "<EncodingType")
-_DEFAULT_PATIENCE = 300.0
 _PATIENCE_FOR_FIRST_CREDENTIALS = 10.0  # most likely there are none
 _BUCKET_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,254}")
 _LONGEST_KEY = 1024  # bytes
-_LONGEST_PAUSE = 20.0
 # "400" is all that a HEAD request, which has no body, says of an expired token.
 _EXPIRED = {"ExpiredToken", "ExpiredTokenException", "TokenRefreshRequired", "InvalidToken", "400"}
 _PASSING = {
@@ -48,14 +43,6 @@ _has_had_credentials = threading.Event()
 
 class RangePastEnd(Exception):
     """A read began at or after the end of the object."""
-
-
-def patience() -> float:
-    """Seconds for which one request is retried."""
-    try:
-        return float(os.environ.get(PATIENCE_VARIABLE, _DEFAULT_PATIENCE))
-    except ValueError:
-        raise InputError(f"{PATIENCE_VARIABLE} must be a number of seconds.") from None
 
 
 def request(bucket: str, key: str, send: Callable[[Any], T], reads: bool = False) -> T:
@@ -84,25 +71,22 @@ def _persist(bucket: str, url: str, send: Callable[[Any], T], reads: bool) -> T:
     from botocore.exceptions import BotoCoreError, ClientError, NoCredentialsError
     from urllib3.exceptions import HTTPError
 
-    start, pause = time.monotonic(), 0.1
+    backoff = Backoff(first=0.1, longest=20.0)
     while True:
         try:
             return _send(bucket, send, reads)
         except (ClientError, BotoCoreError, Boto3Error, HTTPError) as error:
             _raise_if_lasting(error, url)
-            waited = time.monotonic() - start
+            waited = backoff.waited
             never_had = isinstance(error, NoCredentialsError) and not _has_had_credentials.is_set()
-            if waited >= min(
-                patience(), _PATIENCE_FOR_FIRST_CREDENTIALS if never_had else math.inf
-            ):
+            if not backoff.left or (never_had and waited >= _PATIENCE_FOR_FIRST_CREDENTIALS):
                 raise StorageError(
                     f"{url} still fails after {waited:.0f} s of retries: {error}. Check the "
                     f"endpoint and the credentials, or raise {PATIENCE_VARIABLE}."
                 ) from error
-            if pause > 3:
+            if backoff.pause > 3:
                 _log.warning("retrying %s: %s", url, error)
-        time.sleep(pause * random.uniform(0.5, 1))
-        pause = min(2 * pause, _LONGEST_PAUSE)
+        backoff.sleep()
 
 
 def _send(bucket: str, send: Callable[[Any], T], reads: bool) -> T:

@@ -42,7 +42,7 @@ def test_a_lasting_outage_is_a_storage_error(s3, proxy, fault, monkeypatch):
 def test_pauses_between_retries_grow_up_to_a_limit(s3, proxy, monkeypatch):
     pauses = []
     clock = SimpleNamespace(sleep=pauses.append, monotonic=lambda: sum(pauses))
-    monkeypatch.setattr("prcwm.data.locations.s3_requests.time", clock)
+    monkeypatch.setattr("prcwm.data.locations.backoff.time", clock)
     proxy.fault = in_turn(*repeat("503", 12))
     assert (s3 / "f").stat() is None
     assert len(pauses) == 12
