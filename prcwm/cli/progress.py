@@ -35,7 +35,7 @@ class _Lines(logging.Handler):
     def __init__(self, noun: str) -> None:
         super().__init__()
         self._noun = noun
-        self._before: int | None = None  # what earlier runs did
+        self._start: tuple[float, int] | None = None  # with what earlier runs did
         self._origin: tuple[float, int] | None = None  # the first progress, and so past start-up
         self._shown = (-math.inf, -1)
 
@@ -44,14 +44,15 @@ class _Lines(logging.Handler):
 
     def update(self, done: int, total: int) -> None:
         now = time.monotonic()
-        self._before = done if self._before is None else self._before
+        self._start = self._start or (now, done)
         due = done == total or now - self._shown[0] >= _SECONDS_BETWEEN_LINES
-        if not due or done <= self._before or done == self._shown[1]:
+        if not due or done <= self._start[1] or done == self._shown[1]:
             return
         self._shown, self._origin = (now, done), self._origin or (now, done)
         line = f"{done:,} of {total:,} {self._noun} ({100 * done // total}%)"
         seconds, gained = now - self._origin[0], done - self._origin[1]
-        if seconds > 0 and gained > 0:
+        # Workers begin together, so their first batches end in a burst that is no rate yet.
+        if gained > 0 and seconds > self._origin[0] - self._start[0]:
             rate = gained / seconds
             line += f", {speed(rate)}, {duration((total - done) / rate)} left"
         print(line, file=sys.stderr, flush=True)
