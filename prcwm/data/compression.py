@@ -60,13 +60,16 @@ def _streams(new: Callable[[], Any], file: IO[bytes]) -> Iterator[bytes]:
         data = stream.unused_data + file.read(_BLOCK)
 
 
-class _Borrowed:
+class Borrowed:
     """pyarrow closes what it is given, and this file is needed again."""
 
     closed = False
 
     def __init__(self, file: IO[bytes]) -> None:
-        self.read = file.read
+        self._file = file
+
+    def read(self, size: int) -> bytes:
+        return self._file.read(size)
 
     def close(self) -> None:
         pass
@@ -74,7 +77,7 @@ class _Borrowed:
 
 def _zstd(file: IO[bytes]) -> Iterator[bytes]:
     file.seek(0)
-    stream = pa.CompressedInputStream(pa.PythonFile(_Borrowed(file), mode="r"), "zstd")
+    stream = pa.CompressedInputStream(pa.PythonFile(Borrowed(file), mode="r"), "zstd")
     try:
         yield from iter(partial(stream.read, _BLOCK), b"")
     except (OSError, pa.ArrowException) as error:

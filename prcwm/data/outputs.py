@@ -13,7 +13,7 @@ from prcwm.data.schemas import SCHEMAS, job_of
 from prcwm.data.tables.parquet import cells, open_parquet, refusing_damage
 from prcwm.errors import InputError
 
-_PART = re.compile(r"part-(\d+)\.parquet")
+PART_NAME = re.compile(r"part-(\d+)\.parquet")
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,9 @@ class Output:
     def open(location: LocationLike) -> "Output":
         location = Location.parse(location)
         entries = location.walk() if location.is_dir() else ()
-        numbered = {int(m[1]): e.location for e in entries if (m := _PART.fullmatch(e.relative))}
+        numbered = {
+            int(m[1]): e.location for e in entries if (m := PART_NAME.fullmatch(e.relative))
+        }
         parts = tuple(numbered[number] for number in sorted(numbered))
         job = None
         if parts:

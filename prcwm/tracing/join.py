@@ -1,6 +1,5 @@
 """Find the originals that carry given messages. Arrow joins them, on two small columns alone."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from os import PathLike
@@ -12,14 +11,13 @@ import pyarrow.compute as pc
 
 from prcwm.data.listing import list_files
 from prcwm.data.locations import Location, LocationLike
-from prcwm.data.outputs import open_part
+from prcwm.data.outputs import PART_NAME, open_part
 from prcwm.data.schemas import job_of
 from prcwm.errors import InputError
 from prcwm.threads import ordered_map
 
 MOST_CANDIDATES = 16  # originals with one message, each of which is compared with the copy
 _KEYS = ["key_id", "message"]
-_PART = re.compile(r"part-\d+\.parquet")
 _ROWS_AT_ONCE, _READERS = 2**19, 8
 
 Mark = tuple[str, bytes]  # a key's id, and a message
@@ -33,7 +31,7 @@ def parts_of(originals: "LocationLike | Iterable[LocationLike]") -> list[Locatio
     for location in map(Location.parse, several):
         files = (file.location for file in list_files(location))
         by_folder = defaultdict[Location, list[Location]](list)
-        for part in (file for file in files if _PART.fullmatch(file.name)):
+        for part in (file for file in files if PART_NAME.fullmatch(file.name)):
             by_folder[part.parent].append(part)
         found = [part for own in by_folder.values() if _job(own[0]) == "generate" for part in own]
         if not found:

@@ -98,7 +98,6 @@ def test_the_quick_preset_and_its_report(local_ray, shared_data, tmp_path, capsy
 
 @pytest.mark.slow
 def test_a_keyless_classifier_learns_gaussian_shading_and_not_prc(local_ray, tmp_path):
-    """The run in docs/evaluation.md."""
     colours = ["red", "orange", "yellow", "green", "teal", "blue", "purple", "pink"]
     (tmp_path / "prompts.txt").write_text("".join(f"mountains in {c}\n" for c in colours))
     evaluation = evaluate(

@@ -7,6 +7,7 @@ from typing import IO, Any
 
 import pyarrow as pa
 
+from prcwm.data.compression import Borrowed
 from prcwm.data.limits import MAX_ARROW_BATCH_BYTES, MAX_RECORD_CHARS
 from prcwm.data.tables.cells import dig
 from prcwm.data.tables.columns import Columns, Row
@@ -131,19 +132,15 @@ class _Arrow(Table):
         return self._current
 
 
-class _Bounded:
-    closed = False
-
+class _Bounded(Borrowed):
     def __init__(self, file: IO[bytes]) -> None:
-        self._file, self.seek, self.tell = file, file.seek, file.tell
+        super().__init__(file)
+        self.seek, self.tell = file.seek, file.tell
 
     def read(self, size: int) -> bytes:
         if not 0 <= size <= MAX_ARROW_BATCH_BYTES:
             raise pa.ArrowInvalid(f"a batch is over the limit of {MAX_ARROW_BATCH_BYTES >> 20} MiB")
-        return self._file.read(size)
-
-    def close(self) -> None:
-        pass
+        return super().read(size)
 
 
 def column_paths(schema: pa.Schema, columns: Columns) -> list[str]:

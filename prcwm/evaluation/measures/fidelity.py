@@ -1,17 +1,20 @@
 """How close an image stays to the one that it was made from."""
 
 import math
+from typing import TypeVar
 
 import cv2
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
+from torch import Tensor
 
 from prcwm.models.pixels import resized
 
 _MOST_DECIBELS = 100.0  # for equal images, since JSON has no infinity
 _WINDOW, _SIGMA = 11, 1.5
-_C1, _C2 = (0.01 * 255) ** 2, (0.03 * 255) ** 2
+
+Plane = TypeVar("Plane", NDArray[np.floating], Tensor)
 
 
 def psnr(original: Image.Image, changed: Image.Image) -> float:
@@ -27,13 +30,15 @@ def ssim(original: Image.Image, changed: Image.Image) -> float:
         np.asarray(resized(im, original.size).convert("L"), np.float32)
         for im in (original, changed)
     )
-    mean_a, mean_b = _local_mean(a), _local_mean(b)
-    product, squares = mean_a * mean_b, mean_a**2 + mean_b**2
-    covariance, variances = _local_mean(a * b) - product, _local_mean(a * a + b * b) - squares
-    similarity = (
-        (2 * product + _C1) * (2 * covariance + _C2) / ((squares + _C1) * (variances + _C2))
-    )
-    return float(similarity.mean())
+    mean_a, mean_b, product, squares = map(_local_mean, (a, b, a * b, a * a + b * b))
+    return float(local_ssim(mean_a, mean_b, product, squares, peak=255).mean())
+
+
+def local_ssim(mean_a: Plane, mean_b: Plane, product: Plane, squares: Plane, peak: float) -> Plane:
+    """SSIM around each pixel, from the local means of a, b, a·b and a² + b²."""
+    c1, c2 = (0.01 * peak) ** 2, (0.03 * peak) ** 2
+    cross, own = mean_a * mean_b, mean_a**2 + mean_b**2
+    return (2 * cross + c1) / (own + c1) * (2 * (product - cross) + c2) / (squares - own + c2)
 
 
 def _local_mean(plane: NDArray[np.floating]) -> NDArray[np.float32]:

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from prcwm.errors import InputError
 from prcwm.evaluation.checkpoints import fill, named_tensors
+from prcwm.evaluation.measures.fidelity import local_ssim
 from prcwm.evaluation.schemes import transforms
 from prcwm.evaluation.schemes.learned import Learned, changed_at, convolutions
 from prcwm.evaluation.shared_model import Images, SharedModel
@@ -109,13 +110,9 @@ def augmented(x: Tensor, rng: np.random.Generator) -> Tensor:
 
 
 def _similarity(a: Tensor, b: Tensor) -> Tensor:
-    """SSIM around each pixel."""
     moments = transforms.blurred(torch.cat([a, b, a * b, a * a + b * b], 1), 1.5)
     mean_a, mean_b, product, squares = moments.chunk(4, 1)
-    cross, own = mean_a * mean_b, mean_a**2 + mean_b**2
-    return (
-        (2 * cross + 1e-4) / (own + 1e-4) * (2 * (product - cross) + 9e-4) / (squares - own + 9e-4)
-    )
+    return local_ssim(mean_a, mean_b, product, squares, peak=1)
 
 
 class Published(nn.Module):
