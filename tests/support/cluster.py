@@ -1,6 +1,7 @@
 """The loopback cluster for tests, and `prcwm` as a process of its own."""
 
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -54,6 +55,8 @@ def started(*arguments, log, module="prcwm", environment=None):
     command = [sys.executable, "-m", module, *map(str, arguments)]
     variables = os.environ | {"PYTHONPATH": str(ROOT)} | (environment or {})
     variables = {name: value for name, value in variables.items() if value is not None}
+    # A shell's background job ignores Ctrl-C, and the process would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     with log.open("w") as file:
         process = subprocess.Popen(command, env=variables, stdout=file, stderr=subprocess.STDOUT)
     try:
