@@ -15,9 +15,10 @@ def lines_for(updates, total, capsys, monkeypatch):
 
 
 def test_plain_lines_are_few_and_leave_start_up_out_of_the_rate(capsys, monkeypatch):
-    updates = [(0, 200), (60, 200), (61, 210), (70, 300), (131, 910), (140, 1000)]
+    updates = [(0, 200), (60, 200), (61, 210), (70, 300), (71, 310), (131, 910), (140, 1000)]
     assert lines_for(updates, 1000, capsys, monkeypatch) == [
         "210 of 1,000 images (21%)",
+        "310 of 1,000 images (31%)",
         "910 of 1,000 images (91%), 10.0 a second, 9 s left",
         "1,000 of 1,000 images (100%), 10.0 a second, 0 s left",
     ]
