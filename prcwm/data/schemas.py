@@ -38,7 +38,7 @@ GENERATE_SCHEMA = pa.schema(
     },
 )
 
-SCAN_SCHEMA = pa.schema(
+_VERDICT = pa.schema(
     [
         *_OUTCOME,
         ("source", pa.string()),
@@ -53,9 +53,10 @@ SCAN_SCHEMA = pa.schema(
         ("frames", pa.string()),  # which were read, in a file of several
         ("model", pa.string()),  # under which the mark showed
         ("version", pa.string()),  # the file's ETag or modification time
-    ],
-    metadata=_marker("scan"),
+    ]
 )
+_AUTHENTICATED = ("authenticated", pa.bool_())  # null unless flagged, and under the paper's code
+SCAN_SCHEMA = pa.schema([*_VERDICT, _AUTHENTICATED], metadata=_marker("scan"))
 TRACED = pa.schema(
     [
         ("match", pa.string()),  # one of MATCHES
@@ -69,16 +70,20 @@ TRACED = pa.schema(
         ("reason", pa.string()),  # why the match is unknown: "cause: detail"
     ]
 )
-TRACE_SCHEMA = pa.schema([*SCAN_SCHEMA, *TRACED], metadata=_marker("trace"))
+TRACE_SCHEMA = pa.schema([*_VERDICT, *TRACED, _AUTHENTICATED], metadata=_marker("trace"))
 MATCHES = ("different", "altered", "unknown", "same")  # the most suspicious first
 SCHEMAS = {"generate": GENERATE_SCHEMA, "scan": SCAN_SCHEMA, "trace": TRACE_SCHEMA}
-_ADDED_AFTER_0_1 = ("frames", "model", "version")
+_ADDED_AFTER_0_2 = ("authenticated",)
+_ADDED_AFTER = {
+    "0.1.0": ("frames", "model", "version", *_ADDED_AFTER_0_2),
+    "0.2.0": _ADDED_AFTER_0_2,
+}
 
 
 def schema_as_of(version: str, schema: pa.Schema) -> pa.Schema:
     """The columns of an output that prcwm `version` began, which all its parts must share."""
-    kept = [field for field in schema if version != "0.1.0" or field.name not in _ADDED_AFTER_0_1]
-    return pa.schema(kept, schema.metadata)
+    added = _ADDED_AFTER.get(version, ())
+    return pa.schema([field for field in schema if field.name not in added], schema.metadata)
 
 
 def with_kept(schema: pa.Schema, names: Sequence[str]) -> pa.Schema:

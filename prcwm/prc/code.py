@@ -121,6 +121,8 @@ class CodeParameters(ABC):
     # Whether the code shows in a quarter of a picture and two pixels off, and expands at once.
     # A search for it can then be coarser, and go further.
     is_forgiving: ClassVar[bool] = False
+    # Whether a message that verifies shows that a holder of the key made the codeword.
+    authenticates: ClassVar[bool] = False
 
     message_bits: int
     fpr: float = USUAL_FPR

@@ -83,9 +83,12 @@ class Budget:
         return self.log10_p(log_evidence) <= math.log10(self.fpr)
 
     def verdict(self, key: Key, log_evidence: float, message: bytes | None = None) -> Verdict:
+        """`message` is None unless one verified. That of a zero-bit key is empty."""
+        log10_p = self.log10_p(log_evidence)
         if not self.clears(log_evidence):
-            return Verdict(False, self.log10_p(log_evidence))
-        return Verdict(True, self.log10_p(log_evidence), message or None, key.id)
+            return Verdict(False, log10_p)
+        authenticated = message is not None if key.parameters.authenticates else None
+        return Verdict(True, log10_p, message or None, key.id, authenticated=authenticated)
 
 
 def strongest(verdicts: Iterable[Verdict]) -> Verdict:
@@ -103,7 +106,7 @@ def _detect(budget: Budget, weightings: list[NDArray[np.float32]]) -> Finding:
     promise, verdicts = max(margins, default=-math.inf), []
     for score, key, observation in sorted(trials, key=lambda trial: -trial[0]):
         verdicts.append(_test_key(budget, key, observation, score))
-        if verdicts[-1].message is not None:
+        if verdicts[-1].is_conclusive:
             return Finding(verdicts[-1], promise)
     return Finding(strongest(verdicts), promise)
 

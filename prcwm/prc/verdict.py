@@ -22,6 +22,8 @@ class Verdict:
         transform: For a watermarked image, what had been done to it.
         frames: For a file of several frames or pages, which were sampled: `1, 4, 7, 10 of 10`.
         model: For a watermarked image, the model under which the mark showed.
+        authenticated: For a watermarked input, whether only a holder of the key can have made the
+            mark. False may mean forged or altered. None under the paper's code, which cannot tell.
     """
 
     watermarked: bool
@@ -32,6 +34,12 @@ class Verdict:
     transform: str | None = None
     frames: str | None = None
     model: str | None = None
+    authenticated: bool | None = None
+
+    @property
+    def is_conclusive(self) -> bool:
+        """Whether the mark was read whole, so that looking further can add nothing."""
+        return self.message is not None or bool(self.authenticated)
 
     @property
     def message_text(self) -> str | None:

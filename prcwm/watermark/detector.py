@@ -218,18 +218,22 @@ class Detector:
     def _test(
         self, state: _Progress, model: SuspectedModel, step: Step, observed: NDArray[np.float32]
     ) -> Finding:
-        """Keep the strongest evidence. A message, or any mark of a zero-bit key, settles it."""
+        """Keep the strongest evidence. A mark that was read whole settles it."""
         finding = step.estimator.test(self.keys, observed, self.fpr, step.share)
         new, stage = finding.verdict, step.estimator.name
-        if new.message is not None or new.log10_p < state.verdict.log10_p:
+        if new.is_conclusive or new.log10_p < state.verdict.log10_p:
             if new.watermarked:
                 new = replace(new, transform=step.view.describe(), model=model.name)
             state.verdict = replace(new, stage=stage)
         elif not state.verdict.watermarked:
             state.verdict = replace(state.verdict, stage=stage)
-        carries_nothing = any(key.id == new.key_id and not key.message_bits for key in self.keys)
-        state.settled = new.message is not None or carries_nothing
+        state.settled = new.is_conclusive or self._has_nothing_to_read(new)
         return finding
+
+    def _has_nothing_to_read(self, verdict: Verdict) -> bool:
+        """Whether it names a key with neither a message nor a payload to authenticate."""
+        matched = (key for key in self.keys if key.id == verdict.key_id)
+        return any(not key.message_bits and not key.parameters.authenticates for key in matched)
 
     def _as_uploads(self, images: Images) -> list[Upload]:
         listed = [images] if isinstance(images, Image.Image | Upload | str) else list(images)

@@ -24,6 +24,7 @@ class RobustParameters(CodeParameters):
     name = "robust"
     version = 2
     is_forgiving = True
+    authenticates = True
 
     message_bits: int = 64
 
