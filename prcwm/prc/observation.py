@@ -13,10 +13,13 @@ from numpy.typing import ArrayLike, NDArray
 from prcwm.compiled import compiled
 from prcwm.errors import InputError
 
-# From erased to all but noiseless. Under z + σ·N(0, 1), the right gain is about 0.8 / σ.
-GAINS = np.array([0, *2 ** np.arange(-3, 4.5, 0.5)], np.float32)
 TILES = 4  # along each side of a channel
 
+# The ladder of gains, in powers of two. Under z + σ·N(0, 1), the right gain is about 0.8 / σ.
+_RUNG = 0.5
+_TOP_RUNG = 4.0  # all but noiseless
+_USUAL_LOWEST_RUNG = -3.0  # serves ρ down to 0.08, which is below what any code reads at 512 px
+_USUAL_LENGTH = 4 * 64 * 64
 _MEDIAN_MAGNITUDE = 0.6745  # of a standard normal
 _CLIP = 4.0  # standard deviations
 _SUREST = np.float32(1 - 2.0**-20)
@@ -30,6 +33,7 @@ class Observation:
     def __init__(self, leanings: NDArray[np.float32]) -> None:
         """`leanings` is (C, H, W), finite, and in proportion to the log-odds of a positive sign."""
         self.shape, self.n = leanings.shape, leanings.size
+        self._gains = gains_from(lowest_rung(self.n))
         x = leanings.ravel()
         power = float(np.einsum("i,i", x, x)) / self.n
         self._x = x * np.float32(power**-0.5 if power > 1e-30 else 0)
@@ -42,13 +46,13 @@ class Observation:
 
     @cached_property
     def _ladder(self) -> NDArray[np.float32]:
-        """(n, gains): the soft signs at each of GAINS."""
-        return _saturate(np.einsum("i,g->ig", self._x, GAINS).ravel()).reshape(self.n, -1)
+        """(n, gains): the soft signs at each gain."""
+        return _saturate(np.einsum("i,g->ig", self._x, self._gains).ravel()).reshape(self.n, -1)
 
     def fit(self, signs: NDArray[np.float32]) -> NDArray[np.float64]:
         """(C, tiles, gains): Σ ln(1 + signᵢ·softᵢ) over each tile. `signs` lie in [−1, 1]."""
         table = _log_products(self._ladder, signs, _tiles(self.shape), self.shape[0] * TILES**2)
-        return table.reshape(self.shape[0], TILES**2, len(GAINS))
+        return table.reshape(self.shape[0], TILES**2, len(self._gains))
 
     def log_likelihood_ratio(self, signs: NDArray[np.float32]) -> float:
         """ln ∏(1 + signᵢ·softᵢ), averaged over one gain for all, one a channel, and one a tile."""
@@ -64,8 +68,21 @@ class Observation:
         for _ in range(10):  # fits a prior over the gains to each channel
             posterior = likelihood * posterior.mean(axis=1, keepdims=True)
             posterior /= posterior.sum(axis=2, keepdims=True)
-        by_tile = posterior.reshape(-1, len(GAINS)).astype(np.float32)
+        by_tile = posterior.reshape(-1, len(self._gains)).astype(np.float32)
         return np.einsum("ig,ig->i", self._ladder, by_tile[_tiles(self.shape)])
+
+
+def lowest_rung(n: int) -> float:
+    """The faintest mark that n values can show falls as 1 / √n, and the ladder follows it."""
+    doublings = math.ceil(math.log2(max(n / _USUAL_LENGTH, 1)))
+    return _USUAL_LOWEST_RUNG - _RUNG * doublings
+
+
+@lru_cache
+def gains_from(lowest: float) -> NDArray[np.float32]:
+    """0, for a part that was erased, and then every rung from `lowest` up."""
+    rungs = np.arange(lowest, _TOP_RUNG + _RUNG, _RUNG)
+    return np.array([0, *2**rungs], np.float32)
 
 
 def as_planes(values: ArrayLike) -> NDArray[np.floating]:
