@@ -30,10 +30,13 @@ _UNEVEN = 0.1  # the variance of the patches' log power, which is 0.03 for even 
 class Observation:
     """Soft signs at any confidence: a saturating function of gain·x, with x of mean square 1."""
 
-    def __init__(self, leanings: NDArray[np.float32]) -> None:
-        """`leanings` is (C, H, W), finite, and in proportion to the log-odds of a positive sign."""
+    def __init__(self, leanings: NDArray[np.float32], lowest: float | None = None) -> None:
+        """`leanings` is (C, H, W), finite, and in proportion to the log-odds of a positive sign.
+
+        `lowest` is the lowest rung of the ladder of gains, if not the one that suits a code.
+        """
         self.shape, self.n = leanings.shape, leanings.size
-        self._gains = gains_from(lowest_rung(self.n))
+        self._gains = gains_from(lowest_rung(self.n) if lowest is None else lowest)
         x = leanings.ravel()
         power = float(np.einsum("i,i", x, x)) / self.n
         self._x = x * np.float32(power**-0.5 if power > 1e-30 else 0)
