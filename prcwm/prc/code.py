@@ -123,6 +123,8 @@ class CodeParameters(ABC):
     is_forgiving: ClassVar[bool] = False
     # Whether a message that verifies shows that a holder of the key made the codeword.
     authenticates: ClassVar[bool] = False
+    # Whether there is no code to expand, so that a mark is read only against its original.
+    needs_originals: ClassVar[bool] = False
 
     message_bits: int
     fpr: float = USUAL_FPR

@@ -26,6 +26,7 @@ class Key:
         self.parameters = material.parameters
         self.code_name = self.parameters.name
         self.message_bits, self.fpr = self.parameters.message_bits, self.parameters.fpr
+        self.needs_originals = self.parameters.needs_originals
         self.sparsity: int | None = getattr(self.parameters, "sparsity", None)
         self.only_length: int | None = None  # an imported key has matrices for one length
         if material.matrices:
@@ -48,11 +49,11 @@ class Key:
 
         Args:
             message_bits: The length of each image's message; 0 for none. The default is 512 for
-                the paper's code, and 64 for the robust one.
+                the paper's code, and 64 for the robust one. The indexed code takes none.
             fpr: The default false-positive rate of a detection with this key: 1e-9 unless given.
             sparsity: The positions in a check of the paper's code: 3 unless given. Higher is
                 harder to attack, and less robust.
-            code: `paper` or `robust`. docs/keys.md says when to choose which.
+            code: `paper`, `robust` or `indexed`. docs/keys.md says when to choose which.
             latent_size: The number of values that the parameters must fit. It is not stored, and
                 the key serves every other size that it fits.
 
@@ -108,8 +109,10 @@ class Key:
         return f"key {self.id} does not fit a latent of {n} values. {reason}"
 
     def pack_message(self, message: bytes | str | None) -> bytes:
-        """The message, zero-padded to this key's length."""
+        """The message, zero-padded to this key's length. An indexed key takes it as it is."""
         data = _message_bytes(message)
+        if self.needs_originals:
+            return data
         size = -(-self.message_bits // 8)
         packed = data.ljust(size, b"\0")
         spare_bits = packed[-1] % (1 << -self.message_bits % 8) if packed else 0

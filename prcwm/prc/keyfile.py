@@ -12,12 +12,13 @@ from typing import Any, TypeVar
 from prcwm.data.locations import Location, LocationLike
 from prcwm.errors import InputError, KeyFileError
 from prcwm.prc.code import CodeParameters
+from prcwm.prc.indexed import IndexedParameters
 from prcwm.prc.paper.keygen import PaperParameters
 from prcwm.prc.robust.keygen import RobustParameters
 from prcwm.prc.xof import xof
 
 FORMAT = "prcwm-key"
-CODES = {kind.version: kind for kind in (PaperParameters, RobustParameters)}
+CODES = {kind.version: kind for kind in (PaperParameters, RobustParameters, IndexedParameters)}
 _MAX_BYTES = 2**27
 
 Built = TypeVar("Built")

@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from prcwm.data.messages import message_text
 from prcwm.errors import InputError
+from prcwm.prc.gf2 import Bits
+from prcwm.prc.indexed import NOISE_ID_BYTES
 from prcwm.prc.key import Key
 from prcwm.prc.xof import Field, random_bits, random_normal, xof
 
@@ -29,20 +31,48 @@ def sample_latent(
     Args:
         key: The key to mark with.
         shape: Of the model's initial noise, unpacked.
-        message: Bytes, or text as UTF-8. It is padded with zeros to the key's length.
+        message: Bytes, or text as UTF-8. It is padded with zeros to the key's length. An
+            indexed key takes none.
         seed: Repeats a latent. It is mixed with the secret and the message, so it may be public.
+            Under an indexed key it is the image's id: without it, the mark cannot be read.
 
     Raises:
         InputError: The message is too long, or the key does not fit this size.
     """
     batch, n = _batch_and_length(shape)
-    code, packed, coins = key.code(n), key.pack_message(message), _coins(seed)
+    if not key.supports(n):
+        raise InputError(key.why_not(n))
+    packed, coins = key.pack_message(message), _coins(seed)
+    if key.needs_originals and packed:
+        raise InputError(
+            "a latent of the indexed code carries no message: that stays in the table of "
+            "originals. Leave it out, or make the images with `prcwm generate`."
+        )
     latents = np.empty((batch, n), np.float32)
     for i, latent in enumerate(latents):
         own = key.derive("latent", coins, i, n, packed)
         magnitudes = np.abs(random_normal(n, own, "magnitudes"))
-        latent[:] = np.where(code.encode(packed, own), -magnitudes, magnitudes)
+        latent[:] = np.where(_signs(key, n, packed, own), -magnitudes, magnitudes)
     return latents.reshape(shape)
+
+
+def row_latent(
+    key: Key, shape: Sequence[int], message: bytes | None, noise_id: bytes
+) -> NDArray[np.float32]:
+    """The noise of the image whose row has this `message` and `noise_id`."""
+    return sample_latent(key, shape, carried_message(key, message), seed=noise_id)
+
+
+def row_signs(key: Key, n: int, message: bytes | None, noise_id: bytes) -> Bits:
+    """(n,): 1 where `row_latent` is negative. It costs far less than the magnitudes do."""
+    packed = key.pack_message(carried_message(key, message))
+    own = key.derive("latent", _coins(noise_id), 0, n, packed)
+    return _signs(key, n, packed, own)
+
+
+def carried_message(key: Key, message: bytes | None) -> bytes | None:
+    """What of a row's message is in its latent too."""
+    return None if key.needs_originals else message
 
 
 def plain_latent(shape: Sequence[int], *, seed: Seed = None) -> NDArray[np.float32]:
@@ -52,9 +82,12 @@ def plain_latent(shape: Sequence[int], *, seed: Seed = None) -> NDArray[np.float
 
 
 def row_seed(key: Key | None, nonce: bytes, id: str, prompt: str, message: bytes | None) -> bytes:
-    """The seed of one row of one job: the same on a retry, and shared with no other row."""
+    """The `noise_id` of one row of one job: the same on a retry, and shared with no other row."""
     fields: tuple[Field, ...] = ("row", nonce, id, prompt, message or b"")
-    return key.derive(*fields) if key else xof(32, *fields)
+    if key is None:
+        return xof(32, *fields)
+    seed = key.derive(*fields)
+    return seed[:NOISE_ID_BYTES] if key.needs_originals else seed
 
 
 def image_id(key: Key, nonce: bytes, id: str, prompt: str) -> bytes:
@@ -65,6 +98,12 @@ def image_id(key: Key, nonce: bytes, id: str, prompt: str) -> bytes:
     seed = key.derive("image id", nonce, id, prompt)
     drawn = (np.packbits(random_bits(key.message_bits, seed, draw)).tobytes() for draw in count())
     return next(message for message in drawn if message_text(message) is None)
+
+
+def _signs(key: Key, n: int, packed: bytes, seed: bytes) -> Bits:
+    if key.needs_originals:
+        return random_bits(n, seed, "signs")
+    return key.code(n).encode(packed, seed)
 
 
 def _coins(seed: Seed) -> bytes:

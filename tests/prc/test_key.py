@@ -80,7 +80,7 @@ def test_saving_replaces_nothing(tmp_path):
         (TEXT.replace('bits": 512', 'bits": 504'), "does not match its id"),
         (TEXT.replace('bits": 512', f'bits": "{SECRET}"'), "malformed"),
         (TEXT.replace('"fpr"', '"rate"'), "missing"),
-        (TEXT.replace('"version": 1', '"version": 3'), "Upgrade"),
+        (TEXT.replace('"version": 1', '"version": 4'), "Upgrade"),
         (TEXT.replace('"version": 1', '"version": 2'), "does not match its id"),
         ("", "not a prcwm key"),
         ("[" * 100_000, "not a prcwm key"),

@@ -12,6 +12,11 @@ if TYPE_CHECKING:
     from prcwm.prc.key import Key
 
 _KEY_HELP = "the key file: a path or an s3:// URL"
+_NO_CODE_CHOSEN = (
+    "This key has the paper's code, since no --code was given. If you will keep the outputs of "
+    "`prcwm generate`, --code indexed hides better and survives far more. "
+    'See the table "Which code" in the README.'
+)
 
 
 def register(commands: Commands) -> None:
@@ -26,8 +31,9 @@ def register(commands: Commands) -> None:
     new.add_argument("key", metavar="KEY", help=_KEY_HELP)
     new.add_argument(
         "--code",
-        choices=("paper", "robust"),
-        help="robust survives far more, and paper hides better (default: paper)",
+        choices=("indexed", "robust", "paper"),
+        help="indexed hides and survives best, and is read against the originals; robust and "
+        "paper are read with the key alone (default: paper)",
     )
     for flag, kind, name, words in (
         ("--message-bits", int, "BITS", "0 for no message (default: 512, or 64 if robust)"),
@@ -53,7 +59,10 @@ def run_new(args: argparse.Namespace) -> int:
     from prcwm.prc.key import Key
 
     key = Key.generate(**given(args, ("code", "message_bits", "fpr", "sparsity", "latent_size")))
-    return _save(key, args.key)
+    status = _save(key, args.key)
+    if args.code is None:
+        print(_NO_CODE_CHOSEN)
+    return status
 
 
 def run_import(args: argparse.Namespace) -> int:
@@ -80,7 +89,9 @@ def _save(key: "Key", location: str) -> int:
     key.save(location)
     _describe(key)
     print(f"Wrote {location}. Keep it secret, and back it up: nothing else finds its marks.")
-    if key.sparsity == 2:
+    if key.needs_originals:
+        print("Back up the outputs of `prcwm generate` too: without them, its marks are lost.")
+    elif key.sparsity == 2:
         _warn(
             "at sparsity 2, anyone can find the mark in a few dozen latents, without the key. "
             "Use 3 or more unless that is acceptable."
@@ -97,7 +108,10 @@ def _describe(key: "Key") -> None:
     sizes = f"{key.only_length} values only (imported)" if key.only_length else "any that fits"
     print(f"id            {key.id}")
     print(f"code          {key.code_name}")
-    print(f"message bits  {key.message_bits} ({key.message_bits // 8} bytes)")
+    if key.needs_originals:
+        print("messages      of any length, kept in the table of originals")
+    else:
+        print(f"message bits  {key.message_bits} ({key.message_bits // 8} bytes)")
     print(f"fpr           {key.fpr:g}")
     if key.sparsity:
         print(f"sparsity      {key.sparsity}")
