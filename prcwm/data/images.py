@@ -8,22 +8,11 @@ from itertools import groupby, repeat
 
 from PIL import Image
 
-from prcwm.data.containers.lists import listed_refs
-from prcwm.data.containers.names import (
-    CONTAINERS,
-    START_BYTES,
-    kind_by_content,
-    kind_by_name,
-    kind_of,
-)
-from prcwm.data.containers.parquet import NoImageColumn, parquet_refs
+from prcwm.data.containers.contents import refs_at
 from prcwm.data.containers.refs import Choices, Fetched, ImageRef, why_unreadable
 from prcwm.data.containers.stored import dump_refs, load_refs
-from prcwm.data.containers.tar import tar_refs
-from prcwm.data.containers.zip import zip_refs
 from prcwm.data.covered import not_covered
-from prcwm.data.inventory import inventory_files
-from prcwm.data.listing import InputFile, as_text, list_files, suffix_of, was_unknown_to_0_1
+from prcwm.data.listing import as_text
 from prcwm.data.locations import LocationLike
 from prcwm.data.notes import Notes
 from prcwm.data.outputs import Output
@@ -32,8 +21,6 @@ from prcwm.data.pixels.colour import to_rgb
 from prcwm.data.pixels.uploads import USUAL_SIDE, Upload, decode_upload
 from prcwm.data.source import Source
 from prcwm.data.tables.columns import chosen_name
-from prcwm.data.tables.folders import SplitIds, StaleFiles
-from prcwm.data.tables.rows import TABLE_SUFFIXES, is_zipped_table
 from prcwm.errors import ImageError, RowError
 
 __all__ = [
@@ -78,60 +65,8 @@ class ImageSource(Source[ImageRef]):
         self.skip_done = skip_done
 
     def _items(self, notes: Notes) -> Iterator[ImageRef]:
-        refs = self._all_refs(notes)
+        refs = refs_at(self.location, self._choices, notes)
         return not_covered(refs, self.skip_done, notes) if self.skip_done else refs
-
-    def _all_refs(self, notes: Notes) -> Iterator[ImageRef]:
-        stale = StaleFiles(notes)
-        splits = SplitIds(lambda file, own: self._refs(own, file, _kind(file)), notes)
-        for given in list_files(self.location):
-            listed = inventory_files(given, notes) if given.named and not notes.as_0_1 else None
-            for file in listed or [given]:
-                kind = _kind(file)
-                if kind in CONTAINERS and notes.as_0_1 and was_unknown_to_0_1(file.name):
-                    kind = "files that are not images"
-                if kind not in CONTAINERS:
-                    yield from self._refs(notes, file, kind)
-                elif kind != "parquet" or not stale.skips(file, is_columnar=True):
-                    yield from splits.items(file)
-
-    def _refs(self, notes: Notes, file: InputFile, kind: str) -> Iterator[ImageRef]:
-        try:
-            if kind == "image":
-                yield ImageRef.of(file)
-            elif kind == "tar":
-                yield from tar_refs(file, notes, self._choices)
-            elif kind == "zip":
-                yield from zip_refs(file, notes)
-            elif kind == "parquet":
-                yield from parquet_refs(file, notes, self._choices)
-            elif kind == "list":
-                yield from listed_refs(file, self._choices, notes, partial(self._refs, notes))
-            else:
-                notes.skipped[kind] += 1
-        except NoImageColumn:
-            yield from self._refs(notes, file, "list" if file.named else "tables without images")
-        except (PermissionError, FileNotFoundError) as error:
-            yield ImageRef.unreadable(file, why_unreadable(error))
-
-
-def _kind(file: InputFile) -> str:
-    try:
-        if file.named:
-            by_content = kind_by_content(file.location.read_bytes(0, START_BYTES))
-            is_table = suffix_of(file.name) in TABLE_SUFFIXES or is_zipped_table(file.name)
-            if is_table and by_content in (None, "zip"):
-                return "list"
-            by_name = kind_by_name(file.name)
-            return by_content or (by_name if by_name in ("image", *CONTAINERS) else "list")
-        # Object stores often name images by a bare hash. A request for each would take days.
-        if not file.location.is_local and "." not in file.location.name and file.size > 4096:
-            return kind_of(f"{file.name}.jpg", bytes, local=False)
-        read_start = partial(file.location.read_bytes, 0, START_BYTES)
-        return kind_of(file.name, read_start, local=file.location.is_local)
-    except (PermissionError, FileNotFoundError):
-        is_sidecar = not file.named and kind_by_name(file.name) == "sidecar files"
-        return "sidecar files" if is_sidecar else "image"  # an image gets an error row
 
 
 @dataclass(frozen=True, slots=True)

@@ -53,11 +53,6 @@ def suffix_of(name: str) -> str:
     return suffix if stem else ""
 
 
-def was_unknown_to_0_1(name: str) -> bool:
-    """Version 0.1 passed over such a file in a folder."""
-    return name.lower().endswith((*SUFFIXES[1:], ".txz", ".tzst", ".tbz2", ".arrow", ".feather"))
-
-
 def is_system_file(name: str) -> bool:
     """Whether an operating system or a tool left this file, rather than the user."""
     *folders, base = name.lower().split("/")

@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from prcwm.data.rules import Rules
+
 _MAX_REMARKS, _MAX_UNUSED = 20, 40
 
 DONE_ALREADY = "done already"  # why an input that an earlier scan covers is skipped
@@ -11,8 +13,7 @@ DONE_ALREADY = "done already"  # why an input that an earlier scan covers is ski
 
 @dataclass
 class Notes:
-    # Read as version 0.1 did, mistakes and all, so that a job which it began keeps its rows.
-    as_0_1: bool = False
+    rules: Rules = field(default_factory=Rules)  # by which the input is read
     columns: dict[str, str] = field(default_factory=dict)  # role -> column name
     unused: list[str] = field(default_factory=list)  # columns that have no role
     skipped: Counter[str] = field(default_factory=Counter)  # cause -> count

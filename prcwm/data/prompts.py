@@ -13,10 +13,10 @@ from prcwm.data.listing import (
     is_system_file,
     list_files,
     suffix_of,
-    was_unknown_to_0_1,
 )
 from prcwm.data.locations import LocationLike
 from prcwm.data.notes import Notes
+from prcwm.data.rules import Rules, is_too_new
 from prcwm.data.source import Source
 from prcwm.data.tables.cells import cell_text
 from prcwm.data.tables.columnar import columnar_format
@@ -109,7 +109,7 @@ class PromptSource(Source[PromptRecord]):
     def _items(self, notes: Notes) -> Iterator[PromptRecord]:
         stale, splits = StaleFiles(notes), SplitIds(self._records, notes)
         for file in list_files(self.location):
-            if not file.named and not _holds_prompts(file, notes.as_0_1):
+            if not file.named and not _holds_prompts(file, notes.rules):
                 notes.skipped["other files"] += 1
             elif not stale.skips(file, suffix_of(file.name) in ("", *COLUMNAR_SUFFIXES)):
                 notes.file = file.name
@@ -164,10 +164,10 @@ def setting_in(column: str) -> bool:
     return any(Role(setting, names).candidates(own) for setting, names in ROW_SETTINGS.items())
 
 
-def _holds_prompts(file: InputFile, as_0_1: bool) -> bool:
+def _holds_prompts(file: InputFile, rules: Rules) -> bool:
     base = file.name.rpartition("/")[2]
-    if as_0_1:
-        return is_table_name(file.name) and not was_unknown_to_0_1(file.name)
+    if not rules.newer_formats:
+        return is_table_name(file.name) and not is_too_new(file.name, rules)
     if "." not in base and not base.startswith("_") and file.size and not is_system_file(file.name):
         return columnar_format(file.location.read_bytes(0, 16)) is not None  # as Athena names them
     if base in _SAVED_STATE:

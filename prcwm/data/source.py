@@ -11,6 +11,7 @@ import numpy as np
 
 from prcwm.data.locations import Location, LocationLike
 from prcwm.data.notes import DONE_ALREADY, Notes
+from prcwm.data.rules import Rules, rules_of
 from prcwm.errors import InputError
 
 _RUN_LENGTH = 2**18  # hashes held in memory at once
@@ -40,8 +41,20 @@ class Source(ABC, Generic[Item]):
     def __init__(self, location: LocationLike, limit: int | None) -> None:
         self.location, self.given = Location.parse(location), str(location)
         self.limit = limit
-        self.as_0_1 = False  # see `Notes`
+        self._rules = Rules()
         self._notes = Notes()
+
+    def read_as(self, version: str) -> None:
+        """Give the rows that this version of prcwm gave, so that a job which it began resumes."""
+        self._rules = rules_of(version)
+
+    @property
+    def as_0_1(self) -> bool:
+        return self._rules == rules_of("0.1")
+
+    @as_0_1.setter
+    def as_0_1(self, is_wanted: bool) -> None:
+        self._rules = rules_of("0.1") if is_wanted else Rules()
 
     @property
     def columns(self) -> dict[str, str]:
@@ -67,16 +80,19 @@ class Source(ABC, Generic[Item]):
 
     def with_any_ids(self) -> Iterator[Item]:
         """A pass for a caller to whom ids mean nothing. It raises for no item, too."""
-        self._notes = notes = Notes(self.as_0_1)
+        self._notes = notes = Notes(self._rules)
         items = islice(self._items(notes), self.limit)
         if (first := next(items, None)) is not None:
             yield from chain([first], items)
         elif DONE_ALREADY not in notes.skipped:
-            passed = ", ".join(f"{n} {cause}" for cause, n in notes.skipped.items())
-            raise EmptyInput(
-                f"{self.location} holds no {self.noun}"
-                + (f" (skipped: {passed})." if passed else ".")
-            )
+            raise self._empty(notes)
+
+    def _empty(self, notes: Notes) -> EmptyInput:
+        """No summary will follow, so this carries what one would have said."""
+        passed = ", ".join(f"{n} {cause}" for cause, n in notes.skipped.items())
+        skipped = f" (skipped: {passed})" if passed else ""
+        remarks = "".join(f" {remark}." for remark in notes.remarks)
+        return EmptyInput(f"{self.location} holds no {self.noun}{skipped}.{remarks}")
 
     def __iter__(self) -> Iterator[Item]:
         with _HashLedger() as ledger:
@@ -89,7 +105,7 @@ class Source(ABC, Generic[Item]):
     def _refuse_duplicates(self, suspects: set[int]) -> None:
         """Look at the ids themselves: equal hashes alone prove nothing."""
         first_seen: dict[str, tuple[int, str]] = {}
-        notes = Notes(self.as_0_1)
+        notes = Notes(self._rules)
         for number, item in enumerate(islice(self._items(notes), self.limit), 1):
             if hash(item.id) not in suspects:
                 continue

@@ -61,3 +61,10 @@ def test_memory_does_not_grow_with_the_rows(tmp_path, monkeypatch):
             tracemalloc.stop()
 
     assert peak(3_000) * 1.5 > peak(30_000)
+
+
+@pytest.mark.parametrize(("version", "rows"), [("0.1.0", 2), ("0.2.0", 1), ("0.10.0", 1)])
+def test_an_input_is_read_as_an_earlier_version_read_it(tmp_path, version, rows):
+    prompts = PromptSource(write(tmp_path / "p.txt", "id,prompt\n1,a dog\n"))
+    prompts.read_as(version)
+    assert len(list(prompts)) == rows

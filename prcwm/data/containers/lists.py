@@ -12,9 +12,10 @@ from urllib.parse import unquote, urlsplit
 from prcwm.data.containers.encoded import decoded_image, is_encoded_image
 from prcwm.data.containers.names import CONTAINERS, kind_by_name
 from prcwm.data.containers.refs import Choices, Fetched, ImageRef
-from prcwm.data.listing import InputFile, as_text, was_unknown_to_0_1
+from prcwm.data.listing import InputFile, as_text
 from prcwm.data.locations import Entry, Location
 from prcwm.data.notes import Notes
+from prcwm.data.rules import Rules, is_too_new
 from prcwm.data.tables.cells import cell_text
 from prcwm.data.tables.columns import Columns, Role, Row, id_role, kept_cells, kept_roles
 from prcwm.data.tables.folders import SeenTexts
@@ -73,12 +74,12 @@ def listed_refs(
     """A ref for each entry. Each file is looked up, so that a rerun can tell if it has changed."""
     refs = _unchecked_refs(file, choices, notes)
     for batch in iter(lambda: list(islice(refs, _LOOKUPS_AT_ONCE)), []):
-        look_up, is_local = partial(_look_up, notes.as_0_1), all(r.location.is_local for r in batch)
+        look_up, is_local = partial(_look_up, notes.rules), all(r.location.is_local for r in batch)
         entries = map(look_up, batch) if is_local else ordered_map(look_up, batch, _THREADS)
         for ref, found in zip(batch, entries, strict=True):
             if found is None:
                 yield ref
-            elif (kind := _container(ref, notes.as_0_1)) is None:
+            elif (kind := _container(ref, notes.rules)) is None:
                 yield replace(ref, size=found.size, version=found.version)
             else:
                 inner = open_container(
@@ -87,13 +88,15 @@ def listed_refs(
                 yield from (replace(each, kept=ref.kept) for each in inner)
 
 
-def _container(ref: ImageRef, as_0_1: bool) -> str | None:
+def _container(ref: ImageRef, rules: Rules) -> str | None:
     kind = kind_by_name(ref.version)
-    return kind if kind in CONTAINERS and not (as_0_1 and was_unknown_to_0_1(ref.version)) else None
+    return kind if kind in CONTAINERS and not is_too_new(ref.version, rules) else None
 
 
-def _look_up(as_0_1: bool, ref: ImageRef) -> Entry | None:
-    if ref.error or isinstance(ref, EncodedRef) or (as_0_1 and not _container(ref, as_0_1)):
+def _look_up(rules: Rules, ref: ImageRef) -> Entry | None:
+    if ref.error or isinstance(ref, EncodedRef):
+        return None
+    if not rules.listed_versions and not _container(ref, rules):
         return None
     with suppress(PermissionError):  # its worker will say so
         return ref.location.stat()
@@ -126,11 +129,11 @@ def _unchecked_refs(file: InputFile, choices: Choices, notes: Notes) -> Iterator
         own_id, kept = cell_text(row.cells.get("id")), kept_cells(row.cells, choices.keep_columns)
         for role in images:
             cell = row.cells.get(role.name)
-            entries = [cell_text(cell) or ""] if notes.as_0_1 else _entries(cell)
+            entries = _entries(cell) if notes.rules.several_images else [cell_text(cell) or ""]
             for at, entry in enumerate(entries):
-                is_several = isinstance(cell, list) and not notes.as_0_1
+                is_several = isinstance(cell, list) and notes.rules.several_images
                 ending = ("" if role is images[0] else f"/{role.chosen}") + f"/{at}" * is_several
-                if not (row.error or notes.as_0_1) and is_encoded_image(entry):
+                if notes.rules.several_images and not row.error and is_encoded_image(entry):
                     yield EncodedRef(
                         id=(own_id or file.id_of(f"{index:06}")) + ending,
                         source=f"{place}#{role.chosen or ''}/{index}" + f"[{at}]" * is_several,

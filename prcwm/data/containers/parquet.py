@@ -130,7 +130,7 @@ def _refs(
         id_role(choices.id_column),
         *kept_roles(choices.keep_columns),
     )
-    partitions = {} if notes.as_0_1 else partitions_of(file.location)
+    partitions = partitions_of(file.location) if notes.rules.table_folders else {}
     columns, constants = Columns(roles, place, notes).beside(partitions)
     names = column_paths(schema, columns)
     found = columns.require(names)
@@ -173,7 +173,9 @@ def _image_columns(
     """The one with the usual name comes first, and keeps its rows' ids."""
     schema = table.schema
     binary = [field.name for field in schema if _holds_bytes(_single(field.type, notes))]
-    texts = [f.name for f in schema if not notes.as_0_1 and _is_text(_single(f.type, notes))]
+    texts = [
+        f.name for f in schema if notes.rules.several_images and _is_text(_single(f.type, notes))
+    ]
     if choices.image_columns:
         roles = [Role("image", (), name) for name in choices.image_columns]
         found = [[schema.names[i] for i in role.candidates(schema.names)] for role in roles]
@@ -190,7 +192,7 @@ def _image_columns(
         return chosen
     role = Role("image", _IMAGE_NAMES)
     usual = [binary[i] for i in role.candidates(binary)]
-    if notes.as_0_1 or is_ours:
+    if is_ours or not notes.rules.several_images:
         return (usual or binary)[:1]
     named = [texts[i] for i in role.candidates(texts)]
     group = next(table.groups(), None)
@@ -229,7 +231,7 @@ def _is_image(cell: Any) -> bool:
 
 
 def _single(kind: pa.DataType, notes: Notes) -> pa.DataType:
-    return kind.value_type if is_list(kind) and not notes.as_0_1 else kind
+    return kind.value_type if is_list(kind) and notes.rules.several_images else kind
 
 
 def _is_text(kind: pa.DataType) -> bool:

@@ -94,7 +94,7 @@ def _members(file: InputFile, notes: Notes, damage: list[str]) -> Iterator[_Memb
     with open_unzipped(file.location) as stream:
         compressed = compression_of(file.location.read_bytes(0, 16)) is not None
         try:
-            for info in _headers(stream, needs_end=not notes.as_0_1):
+            for info in _headers(stream, needs_end=notes.rules.tar_end_marker):
                 name = as_text(info.name).removeprefix("./")
                 folder, slash, base = name.rpartition("/")
                 key = folder + slash + base.partition(".")[0]

@@ -175,7 +175,7 @@ class Columns:
         """pandas calls nameless columns 0, 1 and so on."""
         names = [name for name in head[0] if name] if head else []
         is_counted = names == [*map(str, range(len(names)))]
-        return self.main.chosen in names and (is_counted or self.notes.as_0_1)
+        return self.main.chosen in names and (is_counted or not self.notes.rules.untidy_csv)
 
     def _numbered_header(
         self, head: Sequence[Sequence[str]], position: int

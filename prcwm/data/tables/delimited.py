@@ -39,7 +39,8 @@ def read_delimited(lines: Iterator[str], columns: Columns) -> Iterator[Row]:
     head = list(islice(lines, HEADER_SEARCH_ROWS))
     if not "".join(head).strip():
         return
-    dialects = {s: _Dialect(s, not columns.notes.as_0_1) for s in (_ONE_COLUMN, *_SEPARATORS)}
+    is_untidy = columns.notes.rules.untidy_csv
+    dialects = {s: _Dialect(s, is_untidy) for s in (_ONE_COLUMN, *_SEPARATORS)}
     heads = {s: [cells for _, cells in _records(head, each)] for s, each in dialects.items()}
     headers = {s: found for s, rows in heads.items() if (found := columns.header(rows))}
     if not headers:
@@ -52,7 +53,7 @@ def read_delimited(lines: Iterator[str], columns: Columns) -> Iterator[Row]:
         # The header shows that this file pads its cells: "id, prompt".
         records = ((number, [cell.strip(" ") for cell in cells]) for number, cells in records)
     rows = columns.rows(records, position)
-    yield from rows if columns.notes.as_0_1 else _without_halves(rows, columns, names, separator)
+    yield from _without_halves(rows, columns, names, separator) if is_untidy else rows
     if dialects[separator].escapes:
         columns.notes.remark(f"{columns.file}: a backslash was read as escaping a quote")
 

@@ -39,7 +39,7 @@ class StaleFiles:
 
     def skips(self, file: InputFile, is_columnar: bool) -> bool:
         """Counts what it skips. InputError if the input itself is a table with a log."""
-        if file.named or self._notes.as_0_1:
+        if file.named or not self._notes.rules.table_folders:
             return False
         *folders, name = file.name.split("/")
         if any(folder.startswith("_") and "=" not in folder for folder in folders):
@@ -115,7 +115,7 @@ class SplitIds(Generic[Item]):
                 return items
             self._seen = SeenTexts()
             for earlier in self._unremembered:
-                again: Iterator[Any] = self._read(earlier, Notes(self._notes.as_0_1))
+                again: Iterator[Any] = self._read(earlier, Notes(self._notes.rules))
                 for item in again:
                     self._seen.before(item.id, earlier.name)
         return self._distinct(items, file, self._seen)

@@ -23,7 +23,7 @@ _MOST_LINES = 100  # of one prompt in a dump
 def read_plain_text(lines: Iterator[str], start: str, columns: Columns) -> Iterator[Row]:
     """`start` is the beginning of the text."""
     stripped, main = enumerate((line.strip() for line in lines), 1), columns.main.name
-    if main != "prompt" or columns.notes.as_0_1:
+    if main != "prompt" or not columns.notes.rules.text_layouts:
         return (Row(number, {main: line}) for number, line in stripped if line)
     if _YAML.match(start):
         raise not_read(columns.file, "YAML")

@@ -47,7 +47,8 @@ def is_zipped_table(name: str) -> bool:
 
 def read_rows(location: Location, columns: Columns, encoding: str | None = None) -> Iterator[Row]:
     """Every row of a file that is not blank, with the cells that its partition folders give."""
-    columns, constants = columns.beside({} if columns.notes.as_0_1 else partitions_of(location))
+    partitions = partitions_of(location) if columns.notes.rules.table_folders else {}
+    columns, constants = columns.beside(partitions)
     try:
         rows = _read(partial(compression.open_unzipped, location), location.name, columns, encoding)
         yield from (
@@ -123,7 +124,7 @@ def _read_text(
         with opener() as file:
             yield from decode(file, columns.file, encoding, columns.notes)
 
-    blocks, is_new = text(), not columns.notes.as_0_1
+    blocks, is_new = text(), columns.notes.rules.text_layouts
     if is_new and suffix in _NOT_READ:
         raise not_read(columns.file, _NOT_READ[suffix])
     start = next(blocks)

@@ -1,0 +1,84 @@
+"""The images in each file of an input, whatever kind of file it is."""
+
+from collections.abc import Iterator
+from functools import partial
+
+from prcwm.data.containers.lists import listed_refs
+from prcwm.data.containers.names import (
+    CONTAINERS,
+    START_BYTES,
+    kind_by_content,
+    kind_by_name,
+    kind_of,
+)
+from prcwm.data.containers.parquet import NoImageColumn, parquet_refs
+from prcwm.data.containers.refs import Choices, ImageRef, why_unreadable
+from prcwm.data.containers.tar import tar_refs
+from prcwm.data.containers.zip import zip_refs
+from prcwm.data.inventory import inventory_files
+from prcwm.data.listing import InputFile, list_files, suffix_of
+from prcwm.data.locations import Location
+from prcwm.data.notes import Notes
+from prcwm.data.rules import is_too_new
+from prcwm.data.tables.folders import SplitIds, StaleFiles
+from prcwm.data.tables.rows import TABLE_SUFFIXES, is_zipped_table
+
+
+def refs_at(location: Location, choices: Choices, notes: Notes) -> Iterator[ImageRef]:
+    """A ref for each image in a file, a folder or the files of a glob."""
+    stale = StaleFiles(notes)
+    splits = SplitIds(lambda file, own: _refs(choices, own, file, _kind(file)), notes)
+    for file in _files(location, notes):
+        kind = _kind(file)
+        if kind in CONTAINERS and is_too_new(file.name, notes.rules):
+            kind = "files that are not images"
+        if kind not in CONTAINERS:
+            yield from _refs(choices, notes, file, kind)
+        elif kind != "parquet" or not stale.skips(file, is_columnar=True):
+            yield from splits.items(file)
+
+
+def _files(location: Location, notes: Notes) -> Iterator[InputFile]:
+    for file in list_files(location):
+        may_be_inventory = file.named and notes.rules.inventories
+        listed = inventory_files(file, notes) if may_be_inventory else None
+        yield from listed or [file]
+
+
+def _refs(choices: Choices, notes: Notes, file: InputFile, kind: str) -> Iterator[ImageRef]:
+    try:
+        if kind == "image":
+            yield ImageRef.of(file)
+        elif kind == "tar":
+            yield from tar_refs(file, notes, choices)
+        elif kind == "zip":
+            yield from zip_refs(file, notes)
+        elif kind == "parquet":
+            yield from parquet_refs(file, notes, choices)
+        elif kind == "list":
+            yield from listed_refs(file, choices, notes, partial(_refs, choices, notes))
+        else:
+            notes.skipped[kind] += 1
+    except NoImageColumn:
+        yield from _refs(choices, notes, file, "list" if file.named else "tables without images")
+    except (PermissionError, FileNotFoundError) as error:
+        yield ImageRef.unreadable(file, why_unreadable(error))
+
+
+def _kind(file: InputFile) -> str:
+    try:
+        if file.named:
+            by_content = kind_by_content(file.location.read_bytes(0, START_BYTES))
+            is_table = suffix_of(file.name) in TABLE_SUFFIXES or is_zipped_table(file.name)
+            if is_table and by_content in (None, "zip"):
+                return "list"
+            by_name = kind_by_name(file.name)
+            return by_content or (by_name if by_name in ("image", *CONTAINERS) else "list")
+        # Object stores often name images by a bare hash. A request for each would take days.
+        if not file.location.is_local and "." not in file.location.name and file.size > 4096:
+            return kind_of(f"{file.name}.jpg", bytes, local=False)
+        read_start = partial(file.location.read_bytes, 0, START_BYTES)
+        return kind_of(file.name, read_start, local=file.location.is_local)
+    except (PermissionError, FileNotFoundError):
+        is_sidecar = not file.named and kind_by_name(file.name) == "sidecar files"
+        return "sidecar files" if is_sidecar else "image"  # an image gets an error row
