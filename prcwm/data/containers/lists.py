@@ -11,7 +11,7 @@ from urllib.parse import unquote, urlsplit
 
 from prcwm.data.containers.encoded import decoded_image, is_encoded_image
 from prcwm.data.containers.names import CONTAINERS, kind_by_name
-from prcwm.data.containers.refs import Choices, Fetched, ImageRef
+from prcwm.data.containers.refs import Choices, Fetched, ImageRef, sized_version
 from prcwm.data.listing import InputFile, as_text
 from prcwm.data.locations import Entry, Location
 from prcwm.data.notes import Notes
@@ -80,7 +80,7 @@ def listed_refs(
             if found is None:
                 yield ref
             elif (kind := _container(ref, notes.rules)) is None:
-                yield replace(ref, size=found.size, version=found.version)
+                yield replace(ref, size=found.size, version=sized_version(found, found.size))
             else:
                 inner = open_container(
                     InputFile(ref.location, ref.version, found.size, found.version), kind
@@ -139,7 +139,7 @@ def _unchecked_refs(file: InputFile, choices: Choices, notes: Notes) -> Iterator
                         source=f"{place}#{role.chosen or ''}/{index}" + f"[{at}]" * is_several,
                         location=file.location,
                         size=len(entry),
-                        version=file.version,
+                        version=sized_version(file, len(entry)),
                         kept=kept,
                         column=role.chosen or "",
                         encoding=choices.encoding,

@@ -13,7 +13,7 @@ import pyarrow as pa
 from prcwm.data.containers.encoded import decoded_image, is_encoded_image
 from prcwm.data.containers.lists import resolve
 from prcwm.data.containers.names import kind_by_name
-from prcwm.data.containers.refs import Choices, Fetched, ImageRef, fetch_file
+from prcwm.data.containers.refs import Choices, Fetched, ImageRef, fetch_file, sized_version
 from prcwm.data.listing import InputFile, as_text
 from prcwm.data.locations import Location
 from prcwm.data.notes import Notes
@@ -156,7 +156,7 @@ def _refs(
                         source=f"{place}#{column}/{number}" + ("" if at is None else f"[{at}]"),
                         location=file.location,
                         size=size // (length or 1),
-                        version=file.version,
+                        version=sized_version(file, file.size),
                         error=_NO_IMAGES if holds_lists and not length else cells.get("error"),
                         kept=kept_cells(cells, choices.keep_columns),
                         column=column,

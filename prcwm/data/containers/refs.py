@@ -1,16 +1,20 @@
 """Descriptors of images. The driver plans with them, and a worker fetches the bytes."""
 
+import re
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 from prcwm.data.digests import digest_of
 from prcwm.data.listing import InputFile, as_text
-from prcwm.data.locations import Archived, Location
+from prcwm.data.locations import Archived, Entry, Location
 from prcwm.data.pixels.codec import check_file_size
 from prcwm.errors import ImageError
 
 Fetched = bytes | ImageError
+
+_TIME = re.compile(r"-?\d+")
+_TIME_AND_SIZE = re.compile(r"(-?\d+)-\d+")
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -21,7 +25,7 @@ class ImageRef:
     source: str  # the location, with `#` and the place in it for a container
     location: Location
     size: int  # bytes; a guess where knowing would cost a request
-    version: str = ""
+    version: str = ""  # changes when the image does: an ETag, a checksum, or TIME-SIZE
     error: str | None = None  # known to be unreadable already: "cause: detail"
     kept: Sequence[str | None] = ()  # its row's cells in the columns to keep
 
@@ -33,7 +37,7 @@ class ImageRef:
             source=source,
             location=file.location,
             size=file.size,
-            version=file.version,
+            version=sized_version(file, file.size),
         )
 
     @staticmethod
@@ -47,8 +51,17 @@ class ImageRef:
         return None
 
     @property
+    def version_without_size(self) -> str:
+        """The version as 0.1 and 0.2 wrote it, in their rows and their fingerprints."""
+        sized = _TIME_AND_SIZE.fullmatch(self.version) if self.location.is_local else None
+        # A listed file that is missing has its entry as its version, and that can look like one.
+        if sized is None or self.source.endswith(f"/{self.version}"):
+            return self.version
+        return sized[1]
+
+    @property
     def fingerprint(self) -> str:
-        return digest_of(self.id, self.size, self.version, *self.kept).hex()
+        return digest_of(self.id, self.size, self.version_without_size, *self.kept).hex()
 
     @classmethod
     def fetch(cls, refs: Sequence[Self]) -> Iterator[Fetched]:
@@ -65,6 +78,12 @@ class Choices:
     id_column: str | None = None
     keep_columns: Sequence[str] = ()
     encoding: str | None = None
+
+
+def sized_version(file: InputFile | Entry, size: int) -> str:
+    """A local file's time does not tell it from another of its name, as an ETag does."""
+    is_time = file.location.is_local and _TIME.fullmatch(file.version)
+    return f"{file.version}-{size}" if is_time else file.version
 
 
 def fetch_file(location: Location, expected_size: int = 0) -> Fetched:

@@ -10,7 +10,7 @@ from typing import IO, Any, Self
 
 from prcwm.data.compression import DAMAGE, compression_of, open_unzipped
 from prcwm.data.containers.names import CONTAINERS, START_BYTES, MemberNames, kind_of
-from prcwm.data.containers.refs import Choices, Fetched, ImageRef
+from prcwm.data.containers.refs import Choices, Fetched, ImageRef, sized_version
 from prcwm.data.listing import InputFile, as_text
 from prcwm.data.notes import Notes
 from prcwm.data.pixels.codec import check_file_size
@@ -111,7 +111,7 @@ def _members(file: InputFile, notes: Notes, damage: list[str]) -> Iterator[_Memb
                         source=f"{place}#{name}",
                         location=file.location,
                         size=info.size,
-                        version=file.version,
+                        version=sized_version(file, info.size),
                         offset=info.offset_data,
                         compressed=compressed,
                     )
