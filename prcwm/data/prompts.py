@@ -3,7 +3,8 @@
 import unicodedata
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from prcwm.data.digests import digest_of
 from prcwm.data.limits import MAX_PROMPT_CHARS
@@ -16,9 +17,11 @@ from prcwm.data.listing import (
 )
 from prcwm.data.locations import LocationLike
 from prcwm.data.notes import Notes
+from prcwm.data.row_settings import ROW_SETTINGS, TEXT_SETTINGS
+from prcwm.data.row_settings import setting_in as setting_in
 from prcwm.data.rules import Rules, is_too_new
 from prcwm.data.source import Source
-from prcwm.data.tables.cells import cell_text
+from prcwm.data.tables.cells import cell_text, not_a_number
 from prcwm.data.tables.columnar import columnar_format
 from prcwm.data.tables.columns import (
     SETTING,
@@ -35,14 +38,6 @@ from prcwm.data.tables.rows import COLUMNAR_SUFFIXES, is_table_name, is_zipped_t
 from prcwm.errors import InputError
 
 _PROMPT_NAMES = ("prompt", "prompts", "caption", "captions", "text")
-ROW_SETTINGS = {  # each with the names of its column
-    "negative_prompt": ("negative_prompt", "negative_prompts", "negativeprompt", "negative"),
-    "width": ("width",),
-    "height": ("height",),
-    "steps": ("steps", "num_inference_steps"),
-    "guidance": ("guidance", "guidance_scale", "cfg", "cfg_scale", "cfgscale"),
-    "seed": ("seed",),
-}
 _SAVED_STATE = ("state.json", "dataset_dict.json")  # beside the Arrow files of `datasets`
 
 
@@ -54,6 +49,8 @@ class PromptRecord:
     error: str | None = None  # "cause: detail" if the row cannot be used; the prompt is then ""
     settings: tuple[tuple[str, str], ...] = ()  # those of ROW_SETTINGS that the row gives
     kept: tuple[str | None, ...] = ()  # its cells in the columns to keep
+    # The column that gave each of `settings`, for messages.
+    setting_columns: tuple[tuple[str, str], ...] = field(default=(), compare=False, repr=False)
 
     @property
     def fingerprint(self) -> str:
@@ -123,7 +120,7 @@ class PromptSource(Source[PromptRecord]):
     def _records(self, file: InputFile, notes: Notes) -> Iterator[PromptRecord]:
         columns = Columns(self._roles, as_text(str(file.location)), notes)
         for index, row in enumerate(read_rows(file.location, columns, self.encoding)):
-            yield _record(row, file.id_of(f"{index:06}"), file.name, self.keep_columns)
+            yield _record(row, file.id_of(f"{index:06}"), file.name, self.keep_columns, columns)
 
 
 def read_prompts(
@@ -158,12 +155,6 @@ def read_prompts(
     return records
 
 
-def setting_in(column: str) -> bool:
-    """Whether a column of this name holds one of ROW_SETTINGS."""
-    own = [column.rpartition(".")[2]]
-    return any(Role(setting, names).candidates(own) for setting, names in ROW_SETTINGS.items())
-
-
 def _holds_prompts(file: InputFile, rules: Rules) -> bool:
     base = file.name.rpartition("/")[2]
     if not rules.newer_formats:
@@ -175,7 +166,9 @@ def _holds_prompts(file: InputFile, rules: Rules) -> bool:
     return is_table_name(file.name[:-4] if is_zipped_table(file.name) else file.name)
 
 
-def _record(row: Row, position: str, file: str, keep: Sequence[str]) -> PromptRecord:
+def _record(
+    row: Row, position: str, file: str, keep: Sequence[str], columns: Columns
+) -> PromptRecord:
     cells = row.cells
     identifier, prompt = cell_text(cells.get("id")), cell_text(cells.get("prompt"))
     if "id" in cells and not (identifier or "").strip():
@@ -187,7 +180,11 @@ def _record(row: Row, position: str, file: str, keep: Sequence[str]) -> PromptRe
         message = message if text is None else _composed(text).encode()
 
     kept = kept_cells(cells, keep) if keep else ()
-    own = {name: cell_text(cell) for name, cell in cells.items() if name.startswith(SETTING)}
+    own = {
+        role.removeprefix(SETTING): _setting_text(role, cell, columns)
+        for role, cell in cells.items()
+        if role.startswith(SETTING)
+    }
 
     if row.error:
         cause, problem = "bad row", row.error
@@ -200,15 +197,25 @@ def _record(row: Row, position: str, file: str, keep: Sequence[str]) -> PromptRe
         cause, problem = "no prompt", "has an empty prompt"
     else:
         prompt = _composed(prompt).replace("\N{NO-BREAK SPACE}", " ")
-        given = (
-            (name.removeprefix(SETTING), text)
-            for name, text in own.items()
-            if text and text.strip()
+        settings = tuple(
+            sorted((name, text) for name, text in own.items() if text and text.strip())
         )
-        return PromptRecord(identifier, prompt, message or None, None, tuple(sorted(given)), kept)
+        names = tuple((name, columns.names[SETTING + name]) for name, _ in settings)
+        return PromptRecord(identifier, prompt, message or None, None, settings, kept, names)
     return PromptRecord(
         identifier, "", None, f"{cause}: row {row.number} of {file} {problem}", kept=kept
     )
+
+
+def _setting_text(role: str, cell: Any, columns: Columns) -> str | None:
+    """NaN stays NaN where a number belongs, so that the row fails and does not get the job's."""
+    shown = not_a_number(cell)
+    if shown is None or not columns.notes.rules.nan_settings:
+        return cell_text(cell)
+    if role.removeprefix(SETTING) not in TEXT_SETTINGS:
+        return shown
+    columns.notes.remark(f"{shown} in the column {columns.names[role]!r} was read as blank")
+    return ""
 
 
 def _composed(text: str) -> str:

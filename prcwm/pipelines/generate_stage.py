@@ -12,6 +12,7 @@ from PIL import Image
 
 from prcwm.data.images import IMAGE_FORMATS, encode_image
 from prcwm.data.prompts import PromptRecord
+from prcwm.data.row_settings import setting_value
 from prcwm.data.schemas import GENERATE_SCHEMA
 from prcwm.engine.job import Row
 from prcwm.errors import InputError, RowError
@@ -118,10 +119,7 @@ class GenerateStage(BatchStage):
     def _checked(self, record: PromptRecord) -> PromptRecord:
         try:
             self._nonce(record)
-            if look := _look(record):
-                settings = self.settings.replace(**look).completed()
-                about = settings.model_ref.architecture
-                checked_size(settings.width, settings.height, self.key, about.layout, about.family)
+            self._check_look(record)
         except InputError as error:
             raise RowError(f"bad setting: {error}") from None
         try:
@@ -129,11 +127,30 @@ class GenerateStage(BatchStage):
         except InputError as error:
             raise RowError(f"message too long: {error}") from None
 
+    def _check_look(self, record: PromptRecord) -> None:
+        """InputError if the row's own settings cannot work. It names their columns."""
+        look, settings = _look(record), self.settings
+        if not look:
+            return
+        for name, value in look.items():
+            try:
+                settings = settings.replace(**{name: value})
+            except InputError as error:
+                problem = str(error).removeprefix(f"{settings.flag_of(name).name} ")
+                raise _bad_cell(record, name, problem) from None
+        try:
+            settings = settings.completed()
+            about = settings.model_ref.architecture
+            checked_size(settings.width, settings.height, self.key, about.layout, about.family)
+        except InputError as error:
+            columns = ", ".join(repr(_column(record, name)) for name in look)
+            raise InputError(f"{error} This row's own settings are in {columns}.") from None
+
     def _nonce(self, record: PromptRecord) -> bytes:
         """A row's own seed stands in for the job's. Web UIs write −1 for a random one."""
-        seed = dict(record.settings).get("seed", "-1").strip()
+        seed = setting_value("seed", dict(record.settings).get("seed", "-1"))
         if not re.fullmatch(r"-?\d{1,40}(\.0*)?", seed):
-            raise InputError(f"a seed is a whole number, not {seed[:60]!r}.")
+            raise _bad_cell(record, "seed", f"must be a whole number, not {seed[:60]!r}.")
         number = int(seed.partition(".")[0])
         return self.nonce if number == -1 else nonce_of(number)
 
@@ -153,4 +170,15 @@ def nonce_of(seed: int) -> bytes:
 
 
 def _look(record: PromptRecord) -> dict[str, str]:
-    return {name: value for name, value in record.settings if name != "seed"}
+    return {name: setting_value(name, cell) for name, cell in record.settings if name != "seed"}
+
+
+def _column(record: PromptRecord, setting: str) -> str:
+    return dict(record.setting_columns).get(setting, setting)
+
+
+def _bad_cell(record: PromptRecord, setting: str, problem: str) -> InputError:
+    advice = "Correct the cell, or leave it empty to use the job's setting."
+    if "," in dict(record.settings)[setting]:
+        advice = "Write it without a thousands separator, and with a point before any decimals."
+    return InputError(f"the column {_column(record, setting)!r} {problem} {advice}")

@@ -1,16 +1,53 @@
 """Cells of any type, as the text that ids, prompts and messages are."""
 
 import json
+import math
+from dataclasses import dataclass
 from typing import Any
 
 from prcwm.data.listing import as_text
 
 
+@dataclass(frozen=True)
+class JsonConstant:
+    """NaN or Infinity, as Python writes them into JSON. Except as a setting, it is a null."""
+
+    shown: str
+
+    def __bool__(self) -> bool:
+        return False
+
+
+class ExcelError(str):
+    """A cell that shows #N/A or the like. Except as a setting, it is blank."""
+
+    shown: str
+
+    @staticmethod
+    def of(shown: str) -> "ExcelError":
+        cell = ExcelError()
+        cell.shown = shown
+        return cell
+
+
+def is_null(value: Any) -> bool:
+    return value is None or isinstance(value, JsonConstant)
+
+
+def not_a_number(value: Any) -> str | None:
+    """How a cell is shown that counts as blank only because no number could be computed for it."""
+    if isinstance(value, JsonConstant | ExcelError):
+        return value.shown
+    return "NaN" if isinstance(value, float) and math.isnan(value) else None
+
+
 def cell_text(value: Any) -> str | None:
     """A scalar as text, "" for an empty cell, and None for a list or an object."""
+    if isinstance(value, ExcelError):
+        return ""
     if isinstance(value, str):
         return as_text(value)
-    if value is None or value != value:  # NaN is pandas' empty cell
+    if is_null(value) or value != value:  # NaN is pandas' empty cell
         return ""
     if isinstance(value, bytes):
         return value.decode("utf-8", "backslashreplace")
@@ -25,7 +62,7 @@ def carried_text(value: Any) -> str | None:
         return value.hex()
     if isinstance(value, list | dict):
         return as_text(json.dumps(value, ensure_ascii=False, default=carried_text))
-    return None if value is None else cell_text(value)
+    return None if is_null(value) else cell_text(value)
 
 
 def dig(value: Any, path: str) -> Any:

@@ -1,7 +1,7 @@
 """Find the columns that play each role, and the header row that names them."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -85,6 +85,7 @@ class Columns:
     roles: tuple[Role, ...]
     file: str
     notes: Notes
+    names: dict[str, str] = field(default_factory=dict)  # of the column last found for each role
 
     def beside(self, constants: Mapping[str, Any]) -> tuple["Columns", dict[str, Any]]:
         """The roles that are left to the file, and the cells that `constants` give the others."""
@@ -123,7 +124,8 @@ class Columns:
                 raise self.refusal(f"the {role.name} column could be {rivals}", role, names)
             if found:
                 positions[role.name] = found[0]
-                self.notes.columns.setdefault(role.name, names[found[0]].strip())
+                self.names[role.name] = names[found[0]].strip()
+                self.notes.columns.setdefault(role.name, self.names[role.name])
         return positions
 
     def require(self, names: Sequence[str]) -> dict[str, int]:

@@ -6,11 +6,12 @@ from collections.abc import Iterator
 from typing import Any
 
 from prcwm.data.limits import MAX_RECORD_CHARS
+from prcwm.data.tables.cells import JsonConstant
 from prcwm.errors import InputError
 
 # Numbers stay as they were written, so the id 1.10 is not 1.1. pandas writes NaN for nothing.
 DECODER = json.JSONDecoder(
-    parse_int=str, parse_float=str, parse_constant=lambda _: None, strict=False
+    parse_int=str, parse_float=str, parse_constant=JsonConstant, strict=False
 )
 _SPACE = re.compile(r"\s*")
 _MARGIN = 64  # a number or a literal may go on in the next block

@@ -7,7 +7,7 @@ from functools import lru_cache
 from itertools import islice, zip_longest
 from typing import Any
 
-from prcwm.data.tables.cells import dig
+from prcwm.data.tables.cells import dig, is_null
 from prcwm.data.tables.columns import HEADER_SEARCH_ROWS, Columns, Row
 from prcwm.data.tables.json_cursor import DECODER, JsonCursor
 from prcwm.data.tables.text import split_lines
@@ -146,7 +146,7 @@ def record_rows(records: Records, columns: Columns) -> Iterator[Row]:
                 yield Row(number, {role: record[key] for role, key in keys_of(tuple(record))})
         elif isinstance(record, Exception):
             yield Row(number, {}, str(record))
-        elif record not in (None, ""):
+        elif not is_null(record) and record != "":
             absent.pop(main, None)
             yield Row(number, {main: record})
     if absent and (seen or main not in absent):
@@ -162,7 +162,7 @@ def _with_paths(record: dict[str, Any], columns: Columns) -> dict[str, Any]:
         for inner, cell in islice(value.items(), _SURVEYED_KEYS)
     }
     paths = (role.chosen for role in columns.roles if role.chosen and "." in role.chosen)
-    nested |= {path: cell for path in paths if (cell := dig(record, path)) is not None}
+    nested |= {path: cell for path in paths if not is_null(cell := dig(record, path))}
     return record | {name: cell for name, cell in nested.items() if name not in record}
 
 

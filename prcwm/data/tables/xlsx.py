@@ -13,6 +13,7 @@ import openpyxl
 from openpyxl.utils.escape import unescape
 
 from prcwm.data.limits import MAX_RECORD_CHARS, MAX_WORKBOOK_TEXT_BYTES
+from prcwm.data.tables.cells import ExcelError
 from prcwm.data.tables.columns import HEADER_SEARCH_ROWS, Columns, Row
 from prcwm.errors import InputError
 
@@ -83,8 +84,10 @@ def _sheets(workbook: Any, columns: Columns) -> Iterator[Row]:
 
 def _shown(cell: Any) -> str:
     value = cell.value
-    if value is None or cell.data_type == "e":  # #N/A and the like
+    if value is None:
         return ""
+    if cell.data_type == "e":
+        return ExcelError.of(str(value))
     if isinstance(value, str):
         return str(unescape(value)).replace("\r\n", "\n")
     if isinstance(value, bool):
