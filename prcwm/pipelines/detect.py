@@ -3,8 +3,9 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 from prcwm.data.images import ImageRef, ImageSource, load_uploads
-from prcwm.data.listing import suffix_of
+from prcwm.data.listing import as_text, suffix_of
 from prcwm.data.locations import Location
+from prcwm.data.other_formats import START_BYTES, other_format
 from prcwm.data.schemas import SCAN_SCHEMA, TRACED
 from prcwm.data.source import EmptyInput
 from prcwm.data.sources import fetch_sources
@@ -58,13 +59,22 @@ def with_originals(rows: Iterable[Row], parts: Sequence[Location]) -> Iterator[R
 
 
 def _named_refs(source: ImageSource) -> list[tuple[str, ImageRef]]:
-    file = source.location
+    file, place = source.location, as_text(str(source.location))
     try:
         refs = list(source.with_any_ids())
     except InputError as error:
         is_table = suffix_of(file.name) in TABLE_SUFFIXES and not isinstance(error, EmptyInput)
         if is_table or not (entry := file.stat()):
             raise
-        # It is no list or archive of images, so let decoding say what it is instead.
-        refs = [ImageRef(id=file.name, source=str(file), location=file, size=entry.size)]
-    return [(source.given if ref.source == str(file) else ref.source, ref) for ref in refs]
+        why = _why_no_images(source, error)
+        refs = [ImageRef(id=file.name, source=place, location=file, size=entry.size, error=why)]
+    return [(source.given if ref.source == place else ref.source, ref) for ref in refs]
+
+
+def _why_no_images(source: ImageSource, error: InputError) -> str | None:
+    """The error of a file that lists no images. None lets decoding say what it is."""
+    file = source.location
+    if isinstance(error, EmptyInput) and source.skipped:
+        return "empty: it holds no images"
+    format = other_format(file.read_bytes(0, START_BYTES), file.name)
+    return format.row_error if format else None

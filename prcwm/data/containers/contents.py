@@ -16,10 +16,11 @@ from prcwm.data.containers.refs import Choices, ImageRef, why_unreadable
 from prcwm.data.containers.tar import tar_refs
 from prcwm.data.containers.zip import zip_refs
 from prcwm.data.inventory import inventory_files
-from prcwm.data.listing import InputFile, list_files, suffix_of
+from prcwm.data.listing import InputFile, as_text, list_files, suffix_of
 from prcwm.data.locations import Location
 from prcwm.data.notes import Notes
-from prcwm.data.rules import is_too_new
+from prcwm.data.other_formats import count_skipped, other_format
+from prcwm.data.rules import Rules, is_too_new
 from prcwm.data.tables.folders import SplitIds, StaleFiles
 from prcwm.data.tables.rows import TABLE_SUFFIXES, is_zipped_table
 
@@ -27,9 +28,9 @@ from prcwm.data.tables.rows import TABLE_SUFFIXES, is_zipped_table
 def refs_at(location: Location, choices: Choices, notes: Notes) -> Iterator[ImageRef]:
     """A ref for each image in a file, a folder or the files of a glob."""
     stale = StaleFiles(notes)
-    splits = SplitIds(lambda file, own: _refs(choices, own, file, _kind(file)), notes)
+    splits = SplitIds(lambda file, own: _refs(choices, own, file, _kind(file, own.rules)), notes)
     for file in _files(location, notes):
-        kind = _kind(file)
+        kind = _kind(file, notes.rules)
         if kind in CONTAINERS and is_too_new(file.name, notes.rules):
             kind = "files that are not images"
         if kind not in CONTAINERS:
@@ -58,27 +59,40 @@ def _refs(choices: Choices, notes: Notes, file: InputFile, kind: str) -> Iterato
         elif kind == "list":
             yield from listed_refs(file, choices, notes, partial(_refs, choices, notes))
         else:
-            notes.skipped[kind] += 1
+            count_skipped(kind, notes)
     except NoImageColumn:
         yield from _refs(choices, notes, file, "list" if file.named else "tables without images")
     except (PermissionError, FileNotFoundError) as error:
         yield ImageRef.unreadable(file, why_unreadable(error))
 
 
-def _kind(file: InputFile) -> str:
+def _kind(file: InputFile, rules: Rules) -> str:
     try:
-        if file.named:
-            by_content = kind_by_content(file.location.read_bytes(0, START_BYTES))
-            is_table = suffix_of(file.name) in TABLE_SUFFIXES or is_zipped_table(file.name)
-            if is_table and by_content in (None, "zip"):
-                return "list"
-            by_name = kind_by_name(file.name)
-            return by_content or (by_name if by_name in ("image", *CONTAINERS) else "list")
-        # Object stores often name images by a bare hash. A request for each would take days.
-        if not file.location.is_local and "." not in file.location.name and file.size > 4096:
-            return kind_of(f"{file.name}.jpg", bytes, local=False)
-        read_start = partial(file.location.read_bytes, 0, START_BYTES)
-        return kind_of(file.name, read_start, local=file.location.is_local)
+        return _kind_of_named(file, rules) if file.named else _kind_of_found(file)
     except (PermissionError, FileNotFoundError):
         is_sidecar = not file.named and kind_by_name(file.name) == "sidecar files"
         return "sidecar files" if is_sidecar else "image"  # an image gets an error row
+
+
+def _kind_of_named(file: InputFile, rules: Rules) -> str:
+    """What the user names is never skipped. If it is nothing else, it is read as a list."""
+    start = file.location.read_bytes(0, START_BYTES)
+    by_content, by_name = kind_by_content(start), kind_by_name(file.name)
+    is_table = suffix_of(file.name) in TABLE_SUFFIXES or is_zipped_table(file.name)
+    if is_table and by_content in (None, "zip"):
+        return "list"
+    if by_content:
+        return by_content
+    if by_name in ("image", *CONTAINERS):
+        return by_name
+    if rules.other_formats and (format := other_format(start, file.name)):
+        raise format.refusal(as_text(str(file.location)))
+    return "list"
+
+
+def _kind_of_found(file: InputFile) -> str:
+    # Object stores often name images by a bare hash. A request for each would take days.
+    if not file.location.is_local and "." not in file.location.name and file.size > 4096:
+        return kind_of(f"{file.name}.jpg", bytes, local=False)
+    read_start = partial(file.location.read_bytes, 0, START_BYTES)
+    return kind_of(file.name, read_start, local=file.location.is_local)

@@ -7,10 +7,11 @@ from collections import Counter
 from collections.abc import Callable
 
 from prcwm.data.listing import is_system_file, suffix_of
+from prcwm.data.other_formats import START_BYTES as START_BYTES
+from prcwm.data.other_formats import other_format
 from prcwm.data.pixels.formats import image_format
 from prcwm.data.tables.columnar import columnar_format
 
-START_BYTES = 512
 CONTAINERS = ("tar", "zip", "parquet")  # the last stands for Arrow too
 
 _KINDS = {
@@ -59,7 +60,14 @@ def kind_of(name: str, read_start: Callable[[], bytes], *, local: bool) -> str:
         return "image"
     if base.startswith("_") and kind in (None, "parquet"):  # _SUCCESS; but _DSC1.jpg is a photo
         return "image" if kind is None and image_format(read_start()) else "sidecar files"
-    return kind or kind_by_content(read_start()) or "files that are not images"
+    return kind or _kind_of_unknown(name, read_start())
+
+
+def _kind_of_unknown(name: str, start: bytes) -> str:
+    if kind := kind_by_content(start):
+        return kind
+    format = other_format(start, name)
+    return format.several if format else "files that are not images"
 
 
 class MemberNames:

@@ -13,6 +13,7 @@ from prcwm.data.containers.names import CONTAINERS, START_BYTES, MemberNames, ki
 from prcwm.data.containers.refs import Choices, Fetched, ImageRef, sized_version
 from prcwm.data.listing import InputFile, as_text
 from prcwm.data.notes import Notes
+from prcwm.data.other_formats import count_skipped
 from prcwm.data.pixels.codec import check_file_size
 from prcwm.data.tables.cells import carried_text, cell_text, dig
 from prcwm.errors import ImageError
@@ -117,7 +118,7 @@ def _members(file: InputFile, notes: Notes, damage: list[str]) -> Iterator[_Memb
                     )
                     yield _Member(key, image=ref)
                     continue
-                notes.skipped["archives inside archives" if kind in CONTAINERS else kind] += 1
+                count_skipped("archives inside archives" if kind in CONTAINERS else kind, notes)
                 if kind == "sidecar files" and base.endswith(".json"):
                     yield _Member(key, sidecar=content())
         except (tarfile.TarError, ValueError, *DAMAGE) as error:

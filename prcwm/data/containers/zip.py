@@ -12,6 +12,7 @@ from prcwm.data.containers.names import CONTAINERS, START_BYTES, MemberNames, ki
 from prcwm.data.containers.refs import Fetched, ImageRef
 from prcwm.data.listing import InputFile, as_text
 from prcwm.data.notes import Notes
+from prcwm.data.other_formats import count_skipped
 from prcwm.data.pixels.codec import check_file_size
 from prcwm.errors import ImageError
 
@@ -61,7 +62,7 @@ def zip_refs(file: InputFile, notes: Notes) -> Iterator[ImageRef]:
                 continue
             kind = kind_of(name, partial(_start, stream, member), local=file.location.is_local)
             if kind != "image":
-                notes.skipped["archives inside archives" if kind in CONTAINERS else kind] += 1
+                count_skipped("archives inside archives" if kind in CONTAINERS else kind, notes)
                 continue
             name = names.unique(name)
             yield ZipRef(

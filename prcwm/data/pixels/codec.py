@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from PIL import Image
 
 from prcwm.data.limits import MAX_IMAGE_BYTES, MAX_PIXELS
+from prcwm.data.other_formats import other_format
 from prcwm.data.pixels.colour import to_rgb
 from prcwm.data.pixels.formats import (
     FORMAT_NAMES,
@@ -48,6 +49,8 @@ def decode_with(load: Callable[[Image.Image], Loaded], data: bytes) -> Loaded:
     check_file_size(len(data))
     format = image_format(data[:SNIFF_BYTES])
     if format is None:
+        if other := other_format(data):
+            raise ImageError(other.row_error)
         raise ImageError(f"not an image: it starts with {data[:16]!r}, which is no {FORMAT_NAMES}")
     try:
         return _decode(load, data, format)
