@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 from functools import partial
 
+from prcwm.data.containers.documents import document_refs, workbook_refs
 from prcwm.data.containers.lists import listed_refs
 from prcwm.data.containers.names import (
     CONTAINERS,
     START_BYTES,
+    is_document,
     kind_by_content,
     kind_by_name,
     kind_of,
@@ -56,6 +58,10 @@ def _refs(choices: Choices, notes: Notes, file: InputFile, kind: str) -> Iterato
             yield from zip_refs(file, notes)
         elif kind == "parquet":
             yield from parquet_refs(file, notes, choices)
+        elif kind == "document":
+            yield from document_refs(file, notes)
+        elif kind == "workbook":
+            yield from workbook_refs(file, _refs(choices, notes, file, "list"), notes)
         elif kind == "list":
             yield from listed_refs(file, choices, notes, partial(_refs, choices, notes))
         else:
@@ -68,10 +74,11 @@ def _refs(choices: Choices, notes: Notes, file: InputFile, kind: str) -> Iterato
 
 def _kind(file: InputFile, rules: Rules) -> str:
     try:
-        return _kind_of_named(file, rules) if file.named else _kind_of_found(file)
+        return _kind_of_named(file, rules) if file.named else _kind_of_found(file, rules)
     except (PermissionError, FileNotFoundError):
         is_sidecar = not file.named and kind_by_name(file.name) == "sidecar files"
-        return "sidecar files" if is_sidecar else "image"  # an image gets an error row
+        is_opened = rules.documents and is_document(file.name)
+        return "sidecar files" if is_sidecar and not is_opened else "image"  # gets an error row
 
 
 def _kind_of_named(file: InputFile, rules: Rules) -> str:
@@ -79,6 +86,8 @@ def _kind_of_named(file: InputFile, rules: Rules) -> str:
     start = file.location.read_bytes(0, START_BYTES)
     by_content, by_name = kind_by_content(start), kind_by_name(file.name)
     is_table = suffix_of(file.name) in TABLE_SUFFIXES or is_zipped_table(file.name)
+    if rules.documents and by_content == "zip" and is_document(file.name):
+        return "workbook" if is_table else "document"
     if is_table and by_content in (None, "zip"):
         return "list"
     if by_content:
@@ -90,9 +99,12 @@ def _kind_of_named(file: InputFile, rules: Rules) -> str:
     return "list"
 
 
-def _kind_of_found(file: InputFile) -> str:
+def _kind_of_found(file: InputFile, rules: Rules) -> str:
     # Object stores often name images by a bare hash. A request for each would take days.
     if not file.location.is_local and "." not in file.location.name and file.size > 4096:
         return kind_of(f"{file.name}.jpg", bytes, local=False)
     read_start = partial(file.location.read_bytes, 0, START_BYTES)
-    return kind_of(file.name, read_start, local=file.location.is_local)
+    kind = kind_of(file.name, read_start, local=file.location.is_local)
+    if rules.documents and is_document(file.name) and kind not in ("image", "system files"):
+        return "document"
+    return kind

@@ -10,7 +10,7 @@ from typing import Any, Self
 from urllib.parse import unquote, urlsplit
 
 from prcwm.data.containers.encoded import decoded_image, is_encoded_image
-from prcwm.data.containers.names import CONTAINERS, kind_by_name
+from prcwm.data.containers.names import CONTAINERS, is_document, kind_by_name
 from prcwm.data.containers.refs import Choices, Fetched, ImageRef, sized_version
 from prcwm.data.listing import InputFile, as_text
 from prcwm.data.locations import Entry, Location
@@ -89,6 +89,8 @@ def listed_refs(
 
 
 def _container(ref: ImageRef, rules: Rules) -> str | None:
+    if rules.documents and is_document(ref.version):
+        return "document"
     kind = kind_by_name(ref.version)
     return kind if kind in CONTAINERS and not is_too_new(ref.version, rules) else None
 

@@ -7,8 +7,9 @@ from collections import Counter
 from collections.abc import Callable
 
 from prcwm.data.listing import is_system_file, suffix_of
+from prcwm.data.notes import Notes
 from prcwm.data.other_formats import START_BYTES as START_BYTES
-from prcwm.data.other_formats import other_format
+from prcwm.data.other_formats import count_skipped, other_format
 from prcwm.data.pixels.formats import image_format
 from prcwm.data.tables.columnar import columnar_format
 
@@ -29,6 +30,16 @@ _KINDS = {
     }.items()
     for suffix in suffixes.split()
 }
+_DOCUMENT_SUFFIXES = (
+    *("docx", "docm", "dotx", "dotm", "odt", "ott"),
+    *("pptx", "pptm", "ppsx", "ppsm", "potx", "potm", "odp", "otp", "odg", "otg"),
+    *("xlsx", "xlsm", "xlsb", "xltx", "xltm", "ods", "ots"),
+)
+
+
+def is_document(name: str) -> bool:
+    _, dot, suffix = name.rpartition(".")
+    return bool(dot) and suffix.lower() in _DOCUMENT_SUFFIXES
 
 
 def kind_by_content(start: bytes) -> str | None:
@@ -68,6 +79,17 @@ def _kind_of_unknown(name: str, start: bytes) -> str:
         return kind
     format = other_format(start, name)
     return format.several if format else "files that are not images"
+
+
+def count_skipped_member(name: str, kind: str, notes: Notes) -> None:
+    """Count a file in an archive that is no image. `kind` is from `kind_of`."""
+    if is_document(name) and kind in ("zip", "sidecar files"):
+        notes.skipped["documents inside archives"] += 1
+        notes.remark("documents inside archives are not opened. Unpack the archives to scan them")
+    elif kind in CONTAINERS:
+        notes.skipped["archives inside archives"] += 1
+    else:
+        count_skipped(kind, notes)
 
 
 class MemberNames:

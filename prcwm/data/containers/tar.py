@@ -9,11 +9,10 @@ from itertools import groupby, islice
 from typing import IO, Any, Self
 
 from prcwm.data.compression import DAMAGE, compression_of, open_unzipped
-from prcwm.data.containers.names import CONTAINERS, START_BYTES, MemberNames, kind_of
+from prcwm.data.containers.names import START_BYTES, MemberNames, count_skipped_member, kind_of
 from prcwm.data.containers.refs import Choices, Fetched, ImageRef, sized_version
 from prcwm.data.listing import InputFile, as_text
 from prcwm.data.notes import Notes
-from prcwm.data.other_formats import count_skipped
 from prcwm.data.pixels.codec import check_file_size
 from prcwm.data.tables.cells import carried_text, cell_text, dig
 from prcwm.errors import ImageError
@@ -118,7 +117,7 @@ def _members(file: InputFile, notes: Notes, damage: list[str]) -> Iterator[_Memb
                     )
                     yield _Member(key, image=ref)
                     continue
-                count_skipped("archives inside archives" if kind in CONTAINERS else kind, notes)
+                count_skipped_member(name, kind, notes)
                 if kind == "sidecar files" and base.endswith(".json"):
                     yield _Member(key, sidecar=content())
         except (tarfile.TarError, ValueError, *DAMAGE) as error:

@@ -3,16 +3,15 @@
 import struct
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import IO, Self
 
-from prcwm.data.containers.names import CONTAINERS, START_BYTES, MemberNames, kind_of
+from prcwm.data.containers.names import START_BYTES, MemberNames, count_skipped_member, kind_of
 from prcwm.data.containers.refs import Fetched, ImageRef
 from prcwm.data.listing import InputFile, as_text
 from prcwm.data.notes import Notes
-from prcwm.data.other_formats import count_skipped
 from prcwm.data.pixels.codec import check_file_size
 from prcwm.errors import ImageError
 
@@ -47,7 +46,10 @@ class ZipRef(ImageRef):
                     yield error
 
 
-def zip_refs(file: InputFile, notes: Notes) -> Iterator[ImageRef]:
+def zip_refs(
+    file: InputFile, notes: Notes, ignores: Callable[[str], bool] = lambda name: False
+) -> Iterator[ImageRef]:
+    """Members whose names it `ignores` are not even counted as skipped."""
     names, place = MemberNames(), as_text(str(file.location))
     with file.location.open() as stream:
         try:
@@ -58,11 +60,11 @@ def zip_refs(file: InputFile, notes: Notes) -> Iterator[ImageRef]:
             return
         for member in members:
             name = _name(member)
-            if name.endswith("/"):
+            if name.endswith("/") or ignores(name):
                 continue
             kind = kind_of(name, partial(_start, stream, member), local=file.location.is_local)
             if kind != "image":
-                count_skipped("archives inside archives" if kind in CONTAINERS else kind, notes)
+                count_skipped_member(name, kind, notes)
                 continue
             name = names.unique(name)
             yield ZipRef(

@@ -14,6 +14,10 @@ SETTING = "setting "  # before the name of a role that is a setting of its row
 KEPT = "kept "  # before the name of a role that is only carried into the output
 
 
+class NoMainColumn(InputError):
+    """The user chose no main column, and none has a usual name."""
+
+
 class Row(NamedTuple):
     number: int  # where an editor shows it: the line, sheet row or record, from 1
     cells: dict[str, Any]  # role -> value
@@ -140,7 +144,8 @@ class Columns:
         if role.chosen and role.chosen.isdecimal():
             return self.refusal(f"there is no column {role.chosen}, counting from 1", role, names)
         wanted = repr(role.chosen) if role.chosen else " or ".join(role.usual_names)
-        return self.refusal(f"no column is called {wanted}", role, names)
+        error = self.refusal(f"no column is called {wanted}", role, names)
+        return NoMainColumn(str(error)) if role is self.main and not role.chosen else error
 
     def refusal(self, problem: str, role: Role, names: Sequence[str]) -> InputError:
         listed = ", ".join(repr(name[:60]) for name in names[:40] if name) or "none"
