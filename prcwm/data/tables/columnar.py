@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from itertools import count, repeat
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import pyarrow as pa
 
@@ -11,10 +11,20 @@ from prcwm.data.compression import Borrowed
 from prcwm.data.limits import MAX_ARROW_BATCH_BYTES, MAX_RECORD_CHARS
 from prcwm.data.tables.cells import dig
 from prcwm.data.tables.columns import Columns, Row
+from prcwm.data.tables.leaves import Leaf, is_list
 from prcwm.data.tables.parquet import cells, mean_cell_bytes, open_parquet, refusing_damage
 from prcwm.errors import InputError
 
 _ARROW_FILE, _ARROW_STREAM = b"ARROW1\0\0", b"\xff\xff\xff\xff"
+_ROWS_OF_FILES = 16  # in a batch, where each cell may be a whole file
+
+
+class Extent(NamedTuple):
+    """Of one leaf in one group of rows."""
+
+    rows: int
+    cell_bytes: int  # the mean over the rows
+    values: int | None  # that are not null, if the file says
 
 
 def columnar_format(start: bytes) -> str | None:
@@ -52,6 +62,18 @@ class Table(ABC):
     def lengths(self, group: int, name: str) -> Iterator[int]:
         """Of each list in this column."""
 
+    @abstractmethod
+    def extent(self, group: int, leaf: Leaf) -> Extent: ...
+
+    @abstractmethod
+    def batches(self, group: int, leaf: Leaf, rows: int) -> Iterator[pa.Array]:
+        """The cells of the leaf's column, which may lack their other fields."""
+
+    def values(self, group: int, leaf: Leaf) -> Iterator[list[Any]]:
+        """The leaf's values in each row."""
+        for batch in self.batches(group, leaf, _ROWS_OF_FILES):
+            yield from map(leaf.values, batch.to_pylist())
+
 
 class _Parquet(Table):
     def __init__(self, file: IO[bytes]) -> None:
@@ -77,6 +99,28 @@ class _Parquet(Table):
         small = [path for path in paths if path.startswith(f"{name}.") and path.endswith(".path")]
         return (len(row[name] or ()) for row in self.rows(group, small[:1] or [name], 16))
 
+    def extent(self, group: int, leaf: Leaf) -> Extent:
+        layout = self._parquet.metadata.row_group(group)
+        chunks = [layout.column(number) for number in leaf.stored]
+        size = sum(int(chunk.total_uncompressed_size) for chunk in chunks)
+        counts = [_count_of_values(chunk) for chunk in chunks]
+        values = None if None in counts else max(filter(None, counts), default=0)
+        return Extent(layout.num_rows, size // max(layout.num_rows, 1), values)
+
+    def batches(self, group: int, leaf: Leaf, rows: int) -> Iterator[pa.Array]:
+        paths = [self._parquet.schema.column(number).path for number in leaf.stored]
+        for batch in self._parquet.iter_batches(rows, [group], paths, use_threads=False):
+            yield batch[leaf.column]
+
+
+def _count_of_values(chunk: Any) -> int | None:
+    if chunk.physical_type != "BYTE_ARRAY":  # such as a `path` that has the type null
+        return 0
+    statistics = chunk.statistics
+    if statistics is None or not statistics.has_null_count:
+        return None
+    return int(chunk.num_values - statistics.null_count)
+
 
 class _Arrow(Table):
     """A group is a record batch. A stream can only be read from its start."""
@@ -94,8 +138,7 @@ class _Arrow(Table):
     def rows(
         self, group: int, names: list[str], batch_size: int = 4096
     ) -> Iterator[dict[str, Any]]:
-        if (batch := self._batch(group)) is None:
-            raise pa.ArrowInvalid("the file ends early")
+        batch = self._whole_batch(group)
         for start in range(0, batch.num_rows, batch_size):
             rows = batch.select(names).slice(start, batch_size)
             yield from rows.to_pylist() if names else repeat({}, rows.num_rows)
@@ -106,6 +149,20 @@ class _Arrow(Table):
 
     def lengths(self, group: int, name: str) -> Iterator[int]:
         return (length or 0 for length in self._batch(group)[name].value_lengths().to_pylist())
+
+    def extent(self, group: int, leaf: Leaf) -> Extent:
+        column = self._whole_batch(group)[leaf.column]
+        values = None if leaf.is_nested else len(column) - column.null_count
+        return Extent(len(column), self.cell_bytes(group, leaf.column), values)
+
+    def batches(self, group: int, leaf: Leaf, rows: int) -> Iterator[pa.Array]:
+        column = self._whole_batch(group)[leaf.column]
+        return (column.slice(start, rows) for start in range(0, len(column), rows))
+
+    def _whole_batch(self, group: int) -> Any:
+        if (batch := self._batch(group)) is None:
+            raise pa.ArrowInvalid("the file ends early")
+        return batch
 
     def _rewind(self) -> None:
         self._file.seek(0)
@@ -192,7 +249,3 @@ def _leads_somewhere(kind: Any, steps: list[str]) -> bool:
         index = kind.get_field_index(steps[0])
         return index >= 0 and _leads_somewhere(kind.field(index).type, steps[1:])
     return is_list(kind) and steps[0].isdecimal() and _leads_somewhere(kind.value_type, steps[1:])
-
-
-def is_list(kind: pa.DataType) -> bool:
-    return isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
