@@ -19,6 +19,8 @@ class Notes:
     skipped: Counter[str] = field(default_factory=Counter)  # cause -> count
     remarks: list[str] = field(default_factory=list)  # guesses that the user should see
     file: str = ""  # that is being read
+    image_columns: list[str] = field(default_factory=list)  # of the tables so far
+    searched: Counter[str] = field(default_factory=Counter)  # column -> bytes that held no image
 
     def remark(self, text: str) -> None:
         if len(self.remarks) < _MAX_REMARKS and text not in self.remarks:

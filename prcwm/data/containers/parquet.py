@@ -1,6 +1,7 @@
 """Images in the columns of Parquet and Arrow files.
 
-A cell is bytes, Hugging Face's struct of `bytes` and `path`, base64 text, or a list of those.
+A cell is bytes, Hugging Face's struct of `bytes` and `path`, base64 text, or a list of those. It
+may also be a field of a struct, or of a list of structs.
 """
 
 from collections.abc import Hashable, Iterator, Sequence
@@ -10,28 +11,23 @@ from typing import Any, Self
 
 import pyarrow as pa
 
-from prcwm.data.containers.encoded import decoded_image, is_encoded_image
+from prcwm.data.containers.encoded import decoded_image
+from prcwm.data.containers.image_columns import ImageColumns, has_usual_name
 from prcwm.data.containers.lists import resolve
-from prcwm.data.containers.names import kind_by_name
 from prcwm.data.containers.refs import Choices, Fetched, ImageRef, fetch_file, sized_version
 from prcwm.data.listing import InputFile, as_text
 from prcwm.data.locations import Location
 from prcwm.data.notes import Notes
 from prcwm.data.pixels.codec import check_file_size
-from prcwm.data.pixels.formats import SNIFF_BYTES, image_format
 from prcwm.data.schemas import job_of
 from prcwm.data.tables.cells import cell_text
-from prcwm.data.tables.columnar import Table, cells_at, column_paths, is_list
+from prcwm.data.tables.columnar import Table, cells_at, column_paths
 from prcwm.data.tables.columns import Columns, Role, id_role, kept_cells, kept_roles
 from prcwm.data.tables.folders import partitions_of
+from prcwm.data.tables.leaves import Leaf, leaf_at, leaves_of
 from prcwm.data.tables.parquet import PARQUET_DAMAGE
 from prcwm.errors import ImageError
 
-_IMAGE_NAMES = ("image", "images", "img", "jpg", "jpeg", "png", "webp", "image_bytes", "bytes")
-_BATCH_ROWS = 16
-_SAMPLED_ROWS, _SAMPLED_CELLS = 256, 4
-_LEAST_TEXT_BYTES = 200  # in the mean cell of a column that is worth a look for base64
-_LARGEST_SAMPLED = 2**25
 _NO_IMAGES = "empty: this row's list has no image"
 
 
@@ -77,15 +73,18 @@ def _fetch_column(table: Table, refs: Sequence[ParquetRef]) -> Iterator[Fetched]
     except ImageError as error:
         yield from repeat(error, len(refs))
         return
-    reached, cell = None, None
+    leaf = leaf_at(leaves_of(table.schema), refs[0].column)
+    if leaf is None:
+        raise pa.ArrowInvalid(f"it no longer has the column {refs[0].column!r}")
+    reached: int | None = None
+    values: list[Any] = []
     for ref in refs:
         if reached is None or ref.row < reached:
-            rows = enumerate(table.rows(ref.row_group, [ref.column], _BATCH_ROWS))
+            rows = enumerate(table.values(ref.row_group, leaf))
         if ref.row != reached:
-            cell = next((row[ref.column] for i, row in rows if i == ref.row), None)
+            values = next((own for i, own in rows if i == ref.row), [])
         reached = ref.row
-        own = cell if ref.place is None else next(islice(cell or (), ref.place, None), None)
-        yield _image_bytes(own, ref.location)
+        yield _image_bytes(next(islice(values, ref.place or 0, None), None), ref.location)
 
 
 def _image_bytes(cell: Any, table: Location) -> Fetched:
@@ -115,51 +114,52 @@ def parquet_refs(file: InputFile, notes: Notes, choices: Choices) -> Iterator[Im
 def _refs(
     table: Table, kind: type[ParquetRef], file: InputFile, notes: Notes, choices: Choices
 ) -> Iterator[ImageRef]:
-    schema, place = table.schema, as_text(str(file.location))
-    job = job_of(schema, place)
-    images = (
-        [] if job in ("scan", "trace") else _image_columns(table, place, notes, choices, bool(job))
-    )
+    place = as_text(str(file.location))
+    job = job_of(table.schema, place)
+    images = _image_columns(ImageColumns(table, place, notes), job, notes, choices)
     if not images:
         raise NoImageColumn
-    for number, name in enumerate(images, 1):
-        notes.columns.setdefault("image" if number == 1 else f"image {number}", name)
+    for number, leaf in enumerate(images, 1):
+        notes.columns.setdefault("image" if number == 1 else f"image {number}", leaf.name)
 
     roles = (
-        Role("image", (), images[0]),
+        Role("image", (), images[0].name),
         id_role(choices.id_column),
         *kept_roles(choices.keep_columns),
     )
     partitions = partitions_of(file.location) if notes.rules.table_folders else {}
     columns, constants = Columns(roles, place, notes).beside(partitions)
-    names = column_paths(schema, columns)
+    names = column_paths(table.schema, columns)
+    names += [leaf.name for leaf in images if leaf.name not in names]
     found = columns.require(names)
     if not job:
-        columns.note_unused(names, found | {name: names.index(name) for name in images})
+        columns.note_unused(names, found | {leaf.name: names.index(leaf.name) for leaf in images})
     paths = {role: names[i] for role, i in found.items() if role != "image"}
     paths |= {"error": "error"} if job else {}
 
-    before = 0
+    before, version = 0, sized_version(file, file.size)
     for group in table.groups():
-        for column in images:
-            size, holds_lists = table.cell_bytes(group, column), is_list(schema.field(column).type)
-            lengths = table.lengths(group, column) if holds_lists else repeat(0)
-            rows = zip(cells_at(table, group, paths), lengths, strict=False)
+        for leaf in images:
+            size = _cell_bytes(table, group, leaf)
+            ending = "" if leaf is images[0] else f"/{leaf.name}"
+            rows = zip(
+                cells_at(table, group, paths), _places(table, group, leaf, notes), strict=False
+            )
             row = -1
-            for row, (own, length) in enumerate(rows):
+            for row, (own, places) in enumerate(rows):
                 cells, number = own | constants, before + row
                 identifier = cell_text(cells.get("id")) or file.id_of(f"{number:06}")
-                identifier += "" if column == images[0] else f"/{column}"
-                for at in range(length) or [None]:
+                identifier += ending
+                for at in places:
                     yield kind(
                         id=identifier if at is None else f"{identifier}/{at}",
-                        source=f"{place}#{column}/{number}" + ("" if at is None else f"[{at}]"),
+                        source=f"{place}#{leaf.name}/{number}" + ("" if at is None else f"[{at}]"),
                         location=file.location,
-                        size=size // (length or 1),
-                        version=sized_version(file, file.size),
-                        error=_NO_IMAGES if holds_lists and not length else cells.get("error"),
+                        size=size // len(places),
+                        version=version,
+                        error=_NO_IMAGES if leaf.lists and at is None else cells.get("error"),
                         kept=kept_cells(cells, choices.keep_columns),
-                        column=column,
+                        column=leaf.name,
                         row_group=group,
                         row=row,
                         place=at,
@@ -168,77 +168,49 @@ def _refs(
 
 
 def _image_columns(
-    table: Table, place: str, notes: Notes, choices: Choices, is_ours: bool
-) -> list[str]:
-    """The one with the usual name comes first, and keeps its rows' ids."""
-    schema = table.schema
-    binary = [field.name for field in schema if _holds_bytes(_single(field.type, notes))]
-    texts = [
-        f.name for f in schema if notes.rules.several_images and _is_text(_single(f.type, notes))
-    ]
+    columns: ImageColumns, job: str | None, notes: Notes, choices: Choices
+) -> list[Leaf]:
+    if job in ("scan", "trace"):
+        return []
     if choices.image_columns:
-        roles = [Role("image", (), name) for name in choices.image_columns]
-        found = [[schema.names[i] for i in role.candidates(schema.names)] for role in roles]
-        chosen = [
-            name
-            for name in (names[0] for names in found if names)
-            if name in binary or (name in texts and _shows_images(table, name))
-        ]
-        if chosen and len(chosen) < len(roles):
-            absent = next(
-                r for r, names in zip(roles, found, strict=True) if not {*names} & {*chosen}
-            )
-            raise Columns((absent,), place, notes).missing(absent, [*binary, *chosen])
-        return chosen
-    role = Role("image", _IMAGE_NAMES)
-    usual = [binary[i] for i in role.candidates(binary)]
-    if is_ours or not notes.rules.several_images:
-        return (usual or binary)[:1]
-    named = [texts[i] for i in role.candidates(texts)]
-    group = next(table.groups(), None)
-    long = (
-        []
-        if group is None
-        else [n for n in texts if table.cell_bytes(group, n) > _LEAST_TEXT_BYTES]
-    )
-    others = [name for name in dict.fromkeys([*binary, *named, *long]) if name not in usual[:1]]
-    # Lists come last, so that a column of single images has its rows' own ids.
-    shown = [*usual[:1], *(name for name in others if _shows_images(table, name))]
-    return sorted(shown, key=lambda name: is_list(schema.field(name).type))
+        return columns.chosen(choices.image_columns)
+    return columns.first() if job or not notes.rules.several_images else columns.all()
 
 
-def _shows_images(table: Table, name: str) -> bool:
-    """Going by its first cells, which tell images from hashes, sound and embeddings."""
-    kind, group = table.schema.field(name).type, next(table.groups(), None)
-    if group is None or table.cell_bytes(group, name) > _LARGEST_SAMPLED:
-        return not _is_text(kind)
-    cells = (row[name] for row in islice(table.rows(group, [name], _SAMPLED_CELLS), _SAMPLED_ROWS))
-    singles = (each for cell in cells for each in (cell if isinstance(cell, list) else [cell]))
-    sample = list(islice(filter(None, singles), _SAMPLED_CELLS))
-    if not sample:  # a sparse column: only an image's own struct says what it is for
-        return pa.types.is_struct(kind.value_type if is_list(kind) else kind)
-    return any(map(_is_image, sample))
+def _cell_bytes(table: Table, group: int, leaf: Leaf) -> int:
+    if leaf.is_nested:
+        return table.extent(group, leaf).cell_bytes
+    return table.cell_bytes(group, leaf.name)
 
 
-def _is_image(cell: Any) -> bool:
-    if isinstance(cell, dict):
-        return _is_image(cell["bytes"]) or kind_by_name(cell.get("path") or "") == "image"
-    return (
-        bool(image_format(cell[:SNIFF_BYTES]))
-        if isinstance(cell, bytes)
-        else is_encoded_image(cell)
-    )
+def _places(table: Table, group: int, leaf: Leaf, notes: Notes) -> Iterator[Sequence[int | None]]:
+    """For each row, the places in its list that get a ref. None stands for the whole cell."""
+    if notes.rules.hidden_columns and _is_optional(table, group, leaf):
+        return _filled_places(table, group, leaf, notes)
+    if leaf.lists:
+        return (range(length) or [None] for length in table.lengths(group, leaf.name))
+    return repeat([None])
 
 
-def _single(kind: pa.DataType, notes: Notes) -> pa.DataType:
-    return kind.value_type if is_list(kind) and notes.rules.several_images else kind
+def _is_optional(table: Table, group: int, leaf: Leaf) -> bool:
+    """Whether an empty cell is no fault. Finding those takes a reading of the whole column."""
+    if has_usual_name(leaf) and not leaf.is_nested:
+        return False
+    rows, _, values = table.extent(group, leaf)
+    if leaf.is_nested and (leaf.lists or values is None):
+        return True
+    return values is not None and values < rows / 2
 
 
-def _is_text(kind: pa.DataType) -> bool:
-    return kind in (pa.string(), pa.large_string(), pa.string_view())
+def _filled_places(
+    table: Table, group: int, leaf: Leaf, notes: Notes
+) -> Iterator[Sequence[int | None]]:
+    for values in table.values(group, leaf):
+        filled = [at for at, value in enumerate(values) if _is_filled(value)]
+        if not filled:
+            notes.skipped["empty cells"] += 1
+        yield [at if leaf.lists else None for at in filled]
 
 
-def _holds_bytes(kind: pa.DataType) -> bool:
-    if pa.types.is_struct(kind) and kind.get_field_index("bytes") >= 0:
-        kind = kind.field("bytes").type
-    return kind in (pa.binary(), pa.large_binary(), pa.binary_view())
+def _is_filled(value: Any) -> bool:
+    return bool(value["bytes"] or value.get("path")) if isinstance(value, dict) else bool(value)
