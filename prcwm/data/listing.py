@@ -1,6 +1,7 @@
 """Turn what the user typed, a file, a folder or a glob, into a stream of files."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
@@ -32,8 +33,18 @@ def list_files(location: Location) -> Iterator[InputFile]:
         yield from (_found(entry) for entry in location.walk())
     elif entry := location.stat():
         yield InputFile(location, as_text(location.name), entry.size, str(entry.version), True)
+    elif twin := _with_other_accents(location):
+        yield from list_files(twin)
     else:
         yield from _glob(location)
+
+
+def other_accents(name: str) -> list[str]:
+    """Names that look the same: macOS stores é as two characters, and other systems as one."""
+    if name.isascii():
+        return []
+    forms = (unicodedata.normalize("NFC", name), unicodedata.normalize("NFD", name))
+    return [form for form in dict.fromkeys(forms) if form != name]
 
 
 def as_text(name: str) -> str:
@@ -63,6 +74,11 @@ def is_system_file(name: str) -> bool:
     )
 
 
+def _with_other_accents(location: Location) -> Location | None:
+    twins = map(Location.parse, other_accents(as_text(str(location))))
+    return next((twin for twin in twins if twin.is_dir() or twin.stat()), None)
+
+
 def _found(entry: Entry) -> InputFile:
     return InputFile(entry.location, as_text(entry.relative), entry.size, str(entry.version))
 
@@ -80,7 +96,10 @@ def _glob(pattern: Location) -> Iterator[InputFile]:
             matched = True
             yield _found(entry)
     if not matched:
-        raise InputError(f"no file matches {pattern}. To include subfolders, write **/ before it.")
+        advice = "To include subfolders, write **/ before it."
+        if other_accents(as_text(str(pattern))):
+            advice += " An accent may be stored as two characters: write * in its place."
+        raise InputError(f"no file matches {pattern}. {advice}")
 
 
 def _matches(path: Sequence[str], pattern: Sequence[str]) -> bool:

@@ -28,14 +28,14 @@ class LocalLocation(Location):
     @staticmethod
     def from_url(rest: str) -> "LocalLocation":
         """The path becomes absolute, because workers have their own working directory."""
-        path = os.path.expanduser(rest)  # noqa: PTH111 (Path's can raise)
+        path = os.path.expanduser(_for_the_system(rest))  # noqa: PTH111 (Path's can raise)
         return LocalLocation(str(Path(path).absolute()))
 
     def __str__(self) -> str:
         return self.absolute
 
     def __truediv__(self, relative: str) -> "LocalLocation":
-        return LocalLocation(str(self.path / relative))
+        return LocalLocation(str(self.path / _for_the_system(relative)))
 
     @property
     def path(self) -> Path:
@@ -168,6 +168,18 @@ def _reading(path: object) -> Iterator[None]:
         if error.errno in _NO_SUCH_FILE:
             raise FileNotFoundError(errno.ENOENT, error.strerror, path) from None
         raise StorageError(f"cannot read {path}: {error.strerror}.") from error
+
+
+def _for_the_system(path: str) -> str:
+    """In an ASCII locale Python cannot encode é, though the file is there under its UTF-8 name."""
+    if path.isascii():
+        return path
+    try:
+        os.fsencode(path)
+    except UnicodeEncodeError:
+        with suppress(UnicodeError):
+            return os.fsdecode(path.encode("utf-8", "surrogateescape"))
+    return path
 
 
 def _is_folder(entry: os.DirEntry[str]) -> bool:
