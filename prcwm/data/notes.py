@@ -26,6 +26,13 @@ class Notes:
         if len(self.remarks) < _MAX_REMARKS and text not in self.remarks:
             self.remarks.append(text)
 
+    def use_further_column(self, name: str) -> None:
+        """Of images. A list or an object in which it lies is no longer unused."""
+        images = [role for role in self.columns if role.split()[0] == "image"]
+        if name not in (self.columns[role] for role in images):
+            self.columns[f"image {max(len(images), 1) + 1}"] = name
+        self.unused = [other for other in self.unused if not name.startswith(f"{other}.")]
+
     def leave_unused(self, names: Iterable[str]) -> None:
         for name in filter(None, map(str.strip, names)):
             if len(self.unused) < _MAX_UNUSED and name not in self.unused:

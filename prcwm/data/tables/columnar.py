@@ -10,8 +10,8 @@ import pyarrow as pa
 from prcwm.data.compression import Borrowed
 from prcwm.data.limits import MAX_ARROW_BATCH_BYTES, MAX_RECORD_CHARS
 from prcwm.data.tables.cells import dig
-from prcwm.data.tables.columns import Columns, Row
-from prcwm.data.tables.leaves import Leaf, is_list
+from prcwm.data.tables.columns import OTHER, Columns, Row
+from prcwm.data.tables.leaves import Leaf, is_list, leaves_of
 from prcwm.data.tables.parquet import cells, mean_cell_bytes, open_parquet, refusing_damage
 from prcwm.errors import InputError
 
@@ -225,7 +225,7 @@ def read_columnar(file: IO[bytes], columns: Columns, format: str) -> Iterator[Ro
         names = column_paths(table.schema, columns)
         found = columns.require(names)
         columns.note_unused(names, found)
-        paths = {role: names[i] for role, i in found.items()}
+        paths = _without_textless_others({role: names[i] for role, i in found.items()}, table)
         for group in table.groups():
             tops = (
                 path if path in table.schema.names else path.split(".")[0]
@@ -240,6 +240,18 @@ def read_columnar(file: IO[bytes], columns: Columns, format: str) -> Iterator[Ro
             batch_size = min(4096, 1 + MAX_RECORD_CHARS // (1 + sum(sizes.values())))
             for row in cells_at(table, group, paths, batch_size):
                 yield Row(next(numbers), row)
+
+
+def _without_textless_others(paths: dict[str, str], table: Table) -> dict[str, str]:
+    """Another column is only wanted for the locations that it may hold, so no bytes are read."""
+    leaves = leaves_of(table.schema).values()
+    with_bytes = {leaf.column for leaf in leaves if not leaf.is_text}
+    with_text = {leaf.column for leaf in leaves if leaf.is_text} - with_bytes
+    return {
+        role: path
+        for role, path in paths.items()
+        if not role.startswith(OTHER) or path in with_text or path.partition(".")[0] in with_text
+    }
 
 
 def _leads_somewhere(kind: Any, steps: list[str]) -> bool:

@@ -1,10 +1,12 @@
 """Find the columns that play each role, and the header row that names them."""
 
+import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any, NamedTuple
 
+from prcwm.data.listing import as_text
 from prcwm.data.notes import Notes
 from prcwm.data.tables.cells import carried_text
 from prcwm.errors import InputError
@@ -12,6 +14,7 @@ from prcwm.errors import InputError
 HEADER_SEARCH_ROWS = 50
 SETTING = "setting "  # before the name of a role that is a setting of its row
 KEPT = "kept "  # before the name of a role that is only carried into the output
+OTHER = "other "  # before the name of a column that has no role, where those are wanted
 
 
 class NoMainColumn(InputError):
@@ -90,20 +93,21 @@ class Columns:
     file: str
     notes: Notes
     names: dict[str, str] = field(default_factory=dict)  # of the column last found for each role
+    wants_others: bool = False  # a row then has the cells of the other columns too
 
     def beside(self, constants: Mapping[str, Any]) -> tuple["Columns", dict[str, Any]]:
         """The roles that are left to the file, and the cells that `constants` give the others."""
         names = list(constants)
         others = tuple(role for role in self.roles[1:] if role.position is None)
-        found = replace(self, roles=others).find(names)
+        found = replace(self, roles=others, wants_others=False).find(names)
         self.note_unused(names, found)
         left = tuple(role for role in self.roles if role.name not in found)
         return replace(self, roles=left), {role: constants[names[i]] for role, i in found.items()}
 
     def note_unused(self, names: Sequence[str], found: Mapping[str, int]) -> None:
         """A nested name is used with its parent, and a parent is named by its children."""
-        used = [names[i] for i in found.values()]
-        parents = {name.rpartition(".")[0] for name in names}
+        used = [names[i] for role, i in found.items() if not role.startswith(OTHER)]
+        parents = _parents(names)
         self.notes.leave_unused(
             name
             for name in names
@@ -130,7 +134,22 @@ class Columns:
                 positions[role.name] = found[0]
                 self.names[role.name] = names[found[0]].strip()
                 self.notes.columns.setdefault(role.name, self.names[role.name])
+        if self.wants_others:
+            return positions | self._others(names, positions)
         return positions
+
+    def _others(self, names: Sequence[str], found: Mapping[str, int]) -> dict[str, int]:
+        """A kept column is among them. An object is there as its fields, such as `meta.mask`."""
+        used = [names[i] for role, i in found.items() if not role.startswith(KEPT)]
+        parents = _parents(names)
+        others: dict[str, int] = {}
+        for position, name in enumerate(names):
+            is_used = any(f"{name}.".startswith(f"{own}.") for own in used)
+            if not is_used and name not in parents:
+                role = OTHER + name.strip()
+                is_ambiguous = role in others or not name.strip()
+                others[f"{OTHER}{position + 1}" if is_ambiguous else role] = position
+        return others
 
     def require(self, names: Sequence[str]) -> dict[str, int]:
         """As `find`, but the main role and every column that the user chose must be there."""
@@ -228,8 +247,14 @@ class Columns:
                 yield Row(number, found, None, len(cells), max(width - len(cells), 0))
 
 
+def _parents(names: Iterable[str]) -> set[str]:
+    """`a` and `a.b`, for `a.b.c`."""
+    return {name[:end] for name in names for end in range(1, len(name)) if name[end] == "."}
+
+
 def _plain(name: str) -> str:
-    return "_".join(name.casefold().replace("-", " ").split())
+    composed = name if name.isascii() else unicodedata.normalize("NFC", as_text(name))
+    return "_".join(composed.casefold().replace("-", " ").split())
 
 
 def _unpadded(cell: str) -> str:

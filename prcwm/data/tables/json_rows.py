@@ -3,12 +3,13 @@
 import json
 import re
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import lru_cache
 from itertools import islice, zip_longest
 from typing import Any
 
 from prcwm.data.tables.cells import dig, is_null
-from prcwm.data.tables.columns import HEADER_SEARCH_ROWS, Columns, Row
+from prcwm.data.tables.columns import HEADER_SEARCH_ROWS, OTHER, Columns, Row
 from prcwm.data.tables.json_cursor import DECODER, JsonCursor
 from prcwm.data.tables.text import split_lines
 from prcwm.errors import InputError
@@ -92,14 +93,12 @@ def _object(text: Text, columns: Columns) -> Iterator[Any]:
     elif main and kinds[main[0]] in "[{":  # {"id": [...], "prompt": [...]}
         found = columns.require(keys)
         columns.note_unused(keys, found)
-        names = [*dict.fromkeys(keys[i] for i in found.values() if kinds[keys[i]] in "[{")]
-        for cells in zip_longest(*(_member(text, columns, name) for name in names)):
-            yield dict(zip(names, cells, strict=True))
+        yield from _by_columns(text, columns, {role: keys[i] for role, i in found.items()}, kinds)
     elif len(others) == 1 and not main:  # {"data": ["...", ...]}
         yield from _member(text, columns, others[0])
     elif lists and not main:
         raise columns.missing(columns.main, [name for _, names in lists for name in names])
-    elif columns.find(keys):  # a single record
+    elif replace(columns, wants_others=False).find(keys):  # a single record
         yield JsonCursor(text(), columns.file).value()
     else:  # {"an id": "...", ...} or {"an id": {"prompt": ...}, ...}
         columns.notes.remark(f"{columns.file}: each key was read as an id")
@@ -108,6 +107,18 @@ def _object(text: Text, columns: Columns) -> Iterator[Any]:
             value = cursor.value()
             record = value if isinstance(value, dict) else {columns.main.name: value}
             yield {"id": identifier, **record}
+
+
+def _by_columns(
+    text: Text, columns: Columns, found: dict[str, str], kinds: dict[str, str]
+) -> Iterator[dict[str, Any]]:
+    """The records of an object whose members are columns. `found` has the key of each role."""
+    keys = {role: key for role, key in found.items() if kinds[key] in "[{"}
+    needed = [*dict.fromkeys(key for role, key in keys.items() if not role.startswith(OTHER))]
+    others = {key: _member(text, columns, key) for key in keys.values() if key not in needed}
+    for cells in zip_longest(*(_member(text, columns, key) for key in needed)):
+        record = dict(zip(needed, cells, strict=True))
+        yield record | {key: next(member, None) for key, member in others.items()}
 
 
 def _member(text: Text, columns: Columns, wanted: str) -> Iterator[Any]:
