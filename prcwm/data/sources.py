@@ -56,11 +56,14 @@ def _is_named_so(source: str) -> bool:
 
 
 def _refs_in(holder: Holder, wanted: set[str]) -> dict[str, ImageRef]:
+    file, column = holder
     found = {}
-    with suppress(InputError):
-        for ref in ImageSource(holder[0], image_column=holder[1], id_column="").with_any_ids():
-            if ref.source in wanted:
-                found[ref.source] = ref
-            if len(found) == len(wanted):
-                break
+    # A column that most records lack can only be read beside the usual one.
+    for chosen in dict.fromkeys([column, None]):
+        with suppress(InputError):
+            for ref in ImageSource(file, image_column=chosen, id_column="").with_any_ids():
+                if ref.source in wanted:
+                    found[ref.source] = ref
+                if len(found) == len(wanted):
+                    return found
     return found

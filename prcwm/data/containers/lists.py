@@ -1,15 +1,15 @@
-"""Image locations, or base64 images: one a line, or a column of any table of prompts' kinds."""
+"""Image locations, or base64 images: one a line, or columns of any table of prompts' kinds."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice, repeat
-from pathlib import Path
-from typing import Any, Self
-from urllib.parse import unquote, urlsplit
+from typing import Any, NamedTuple, Self
 
 from prcwm.data.containers.encoded import decoded_image, is_encoded_image
+from prcwm.data.containers.entries import MAX_LOCATION_CHARS, resolve, respelled, why_missing
+from prcwm.data.containers.further_columns import FurtherColumns, Text, other_texts
 from prcwm.data.containers.names import CONTAINERS, is_document, kind_by_name
 from prcwm.data.containers.refs import Choices, Fetched, ImageRef, sized_version
 from prcwm.data.listing import InputFile, as_text
@@ -27,18 +27,19 @@ _LOCATION_NAMES = (
     *("image", "images", "image_path", "path", "paths", "file", "file_name", "filename"),
     *("file_path", "filepath", "location", "source", "uri", "url", "image_url"),
 )
-_MAX_LOCATION_CHARS = 4096
-_LOOKUPS_AT_ONCE, _THREADS = 1024, 64
+_LOOKUPS_AT_ONCE = 1024
+_THREADS = 64  # for look-ups on S3
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class EncodedRef(ImageRef):
     """An image in a cell of a text table, which can only be read from its start."""
 
-    column: str
+    column: str  # "" for the one with a usual name
     encoding: str | None
     row: int  # among the rows that are not blank
     place: int  # within a cell that is a list
+    is_further: bool = False  # its column was found beside the usual one, and not chosen
 
     @property
     def group(self) -> Hashable | None:
@@ -46,23 +47,35 @@ class EncodedRef(ImageRef):
 
     @classmethod
     def fetch(cls, refs: Sequence[Self]) -> Iterator[Fetched]:
-        first, names = refs[0], list(dict.fromkeys(ref.column for ref in refs))
-        columns = Columns(_image_roles([*filter(None, names)]), str(first.location), Notes())
+        first = refs[0]
+        names = list(dict.fromkeys("" if ref.is_further else ref.column for ref in refs))
+        roles, has_further = _image_roles(names), any(ref.is_further for ref in refs)
+        columns = Columns(roles, str(first.location), Notes(), wants_others=has_further)
+        role_of = {name: role.name for name, role in zip(names, roles, strict=True)}
         reached, done = None, 0
         try:
             for ref in refs:
                 if reached is None or ref.row < reached:
                     rows = enumerate(read_rows(first.location, columns, first.encoding))
                 if ref.row != reached:
-                    cells, reached = (
-                        next((row.cells for i, row in rows if i == ref.row), {}),
-                        ref.row,
-                    )
-                entries = _entries(cells.get(columns.roles[names.index(ref.column)].name))
-                yield decoded_image(next(islice(entries, ref.place, None), ""))
+                    cells = next((row.cells for i, row in rows if i == ref.row), {})
+                    reached = ref.row
+                yield decoded_image(ref._text_in(cells, role_of))
                 done += 1
         except InputError as error:
             yield from repeat(ImageError(f"damaged archive: {error}"), len(refs) - done)
+
+    def _text_in(self, cells: Mapping[str, Any], role_of: Mapping[str, str]) -> str:
+        if not self.is_further:
+            return next(islice(_entries(cells.get(role_of[self.column])), self.place, None), "")
+        texts = (text for text in other_texts(cells) if text.column == self.column)
+        return next((text.entry for text in texts if (text.place or 0) == self.place), "")
+
+
+class _LookedUp(NamedTuple):
+    ref: ImageRef
+    found: Entry | None = None
+    changes: Sequence[str] = ()  # to its entry, by which it was found
 
 
 def listed_refs(
@@ -73,19 +86,22 @@ def listed_refs(
 ) -> Iterator[ImageRef]:
     """A ref for each entry. Each file is looked up, so that a rerun can tell if it has changed."""
     refs = _unchecked_refs(file, choices, notes)
-    for batch in iter(lambda: list(islice(refs, _LOOKUPS_AT_ONCE)), []):
-        look_up, is_local = partial(_look_up, notes.rules), all(r.location.is_local for r in batch)
-        entries = map(look_up, batch) if is_local else ordered_map(look_up, batch, _THREADS)
-        for ref, found in zip(batch, entries, strict=True):
+    look_up = partial(_look_up, file.location, notes.rules)
+    while batch := list(islice(refs, _LOOKUPS_AT_ONCE)):
+        is_local = all(ref.location.is_local for ref in batch)
+        results = map(look_up, batch) if is_local else ordered_map(look_up, batch, _THREADS)
+        for ref, found, changes in results:
+            for change in changes:
+                notes.remark(f"{file.name}: some entries were read {change}")
             if found is None:
                 yield ref
             elif (kind := _container(ref, notes.rules)) is None:
                 yield replace(ref, size=found.size, version=sized_version(found, found.size))
             else:
-                inner = open_container(
-                    InputFile(ref.location, ref.version, found.size, found.version), kind
+                container = InputFile(ref.location, ref.version, found.size, found.version)
+                yield from (
+                    replace(each, kept=ref.kept) for each in open_container(container, kind)
                 )
-                yield from (replace(each, kept=ref.kept) for each in inner)
 
 
 def _container(ref: ImageRef, rules: Rules) -> str | None:
@@ -95,14 +111,27 @@ def _container(ref: ImageRef, rules: Rules) -> str | None:
     return kind if kind in CONTAINERS and not is_too_new(ref.version, rules) else None
 
 
-def _look_up(rules: Rules, ref: ImageRef) -> Entry | None:
+def _look_up(table: Location, rules: Rules, ref: ImageRef) -> _LookedUp:
     if ref.error or isinstance(ref, EncodedRef):
-        return None
+        return _LookedUp(ref)
     if not rules.listed_versions and not _container(ref, rules):
-        return None
+        return _LookedUp(ref)
     with suppress(PermissionError):  # its worker will say so
-        return ref.location.stat()
-    return None
+        found = ref.location.stat()
+        return (
+            _LookedUp(ref, found) if found or not rules.untidy_entries else _look_again(ref, table)
+        )
+    return _LookedUp(ref)
+
+
+def _look_again(ref: ImageRef, table: Location) -> _LookedUp:
+    """Its id stays the entry as it is written, so that its row can be joined to the list."""
+    if (result := respelled(ref.version, table)) is None:
+        return _LookedUp(replace(ref, error=why_missing(ref.version)))
+    spelling, found = result
+    source = as_text(str(found.location))
+    ref = replace(ref, location=found.location, source=source, version=spelling.text)
+    return _LookedUp(ref, found, spelling.changes)
 
 
 def _image_roles(chosen: Sequence[str]) -> tuple[Role, ...]:
@@ -118,43 +147,58 @@ def _entries(cell: Any) -> list[str]:
     return [cell_text(each) or "" for each in singles]
 
 
+def _texts_of(role: Role, row: Row, rules: Rules) -> list[Text]:
+    cell, column = row.cells.get(role.name), role.chosen or ""
+    if not rules.several_images:
+        return [Text(column, None, cell_text(cell) or "")]
+    is_list = isinstance(cell, list)
+    return [Text(column, at if is_list else None, entry) for at, entry in enumerate(_entries(cell))]
+
+
 def _unchecked_refs(file: InputFile, choices: Choices, notes: Notes) -> Iterator[ImageRef]:
     """Those of files have their entry as their version."""
-    place, images, seen = (
-        as_text(str(file.location)),
-        _image_roles(choices.image_columns),
-        SeenTexts(),
-    )
+    place, seen = as_text(str(file.location)), SeenTexts()
+    images, further = _image_roles(choices.image_columns), FurtherColumns(file.location, notes)
     roles = (*images, id_role(choices.id_column), *kept_roles(choices.keep_columns))
-    rows = read_rows(file.location, Columns(roles, place, notes), choices.encoding)
-    for index, row in enumerate(rows):
+    wants_others = notes.rules.hidden_columns and not choices.image_columns
+    columns = Columns(roles, place, notes, wants_others=wants_others)
+    for index, row in enumerate(read_rows(file.location, columns, choices.encoding)):
         own_id, kept = cell_text(row.cells.get("id")), kept_cells(row.cells, choices.keep_columns)
-        for role in images:
-            cell = row.cells.get(role.name)
-            entries = _entries(cell) if notes.rules.several_images else [cell_text(cell) or ""]
-            for at, entry in enumerate(entries):
-                is_several = isinstance(cell, list) and notes.rules.several_images
-                ending = ("" if role is images[0] else f"/{role.chosen}") + f"/{at}" * is_several
-                if notes.rules.several_images and not row.error and is_encoded_image(entry):
-                    yield EncodedRef(
-                        id=(own_id or file.id_of(f"{index:06}")) + ending,
-                        source=f"{place}#{role.chosen or ''}/{index}" + f"[{at}]" * is_several,
-                        location=file.location,
-                        size=len(entry),
-                        version=sized_version(file, len(entry)),
-                        kept=kept,
-                        column=role.chosen or "",
-                        encoding=choices.encoding,
-                        row=index,
-                        place=at,
-                    )
-                    continue
-                name = entry[:_MAX_LOCATION_CHARS]
-                if name and not own_id and seen.before(name) is not None:
-                    notes.skipped["repeated entries"] += 1
-                    continue
-                identifier = own_id + ending if own_id else name or f"row-{row.number}{ending}"
-                yield replace(_file_ref(identifier, entry, row, file), kept=kept)
+        texts = [text for role in images for text in _texts_of(role, row, notes.rules)]
+        if wants_others and not row.error:
+            texts = _with_further(texts, [*further.images(row.cells)])
+        for text in texts:
+            ending = "" if text.column == (images[0].chosen or "") else f"/{text.column}"
+            ending += "" if text.place is None else f"/{text.place}"
+            if notes.rules.several_images and not row.error and is_encoded_image(text.entry):
+                in_list = "" if text.place is None else f"[{text.place}]"
+                yield EncodedRef(
+                    id=(own_id or file.id_of(f"{index:06}")) + ending,
+                    source=f"{place}#{text.column}/{index}{in_list}",
+                    location=file.location,
+                    size=len(text.entry),
+                    version=sized_version(file, len(text.entry)),
+                    kept=kept,
+                    column=text.column,
+                    encoding=choices.encoding,
+                    row=index,
+                    place=text.place or 0,
+                    is_further=wants_others and text.column != "",
+                )
+                continue
+            name = text.entry[:MAX_LOCATION_CHARS]
+            if name and not own_id and seen.before(name) is not None:
+                notes.skipped["repeated entries"] += 1
+                continue
+            identifier = own_id + ending if own_id else name or f"row-{row.number}{ending}"
+            yield replace(_file_ref(identifier, text.entry, row, file), kept=kept)
+    further.remark_on_the_rest()
+
+
+def _with_further(texts: list[Text], further: list[Text]) -> list[Text]:
+    """A column that only repeats the usual one gives no second row."""
+    entries = {text.entry for text in texts}
+    return [*texts, *(text for text in further if text.entry not in entries)]
 
 
 def _file_ref(identifier: str, entry: str, row: Row, file: InputFile) -> ImageRef:
@@ -169,26 +213,3 @@ def _file_ref(identifier: str, entry: str, row: Row, file: InputFile) -> ImageRe
         )
     source = as_text(str(location))
     return ImageRef(id=identifier, source=source, location=location, size=0, version=entry)
-
-
-def resolve(entry: str, table: Location) -> Location:
-    """Where an entry points. A relative path is sought beside its table, then in the cwd."""
-    if entry.lower().startswith(("http://", "https://")):
-        raise ImageError("web address: prcwm does not download; fetch it with img2dataset first")
-    if "\0" in entry or len(entry) > _MAX_LOCATION_CHARS:
-        raise ImageError("bad row: this is not a path or an s3:// URL")
-    if entry.startswith("file://"):
-        entry = unquote(urlsplit(entry).path)
-    try:
-        if "://" in entry or entry.startswith("~/") or Path(entry).is_absolute():
-            return Location.parse(entry)
-        beside = table.parent / entry.removeprefix("./")
-        if beside.is_local and not beside.path.exists():
-            # COCO keeps the images of annotations/instances_val2017.json in val2017/.
-            split = table.parent.parent / table.name.partition(".")[0].rpartition("_")[2]
-            for other in (Path(entry), split.path / entry):
-                if other.exists():
-                    return Location.parse(other)
-    except (InputError, OSError) as error:
-        raise ImageError(f"bad row: {error}") from None
-    return beside

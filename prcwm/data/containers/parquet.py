@@ -12,8 +12,8 @@ from typing import Any, Self
 import pyarrow as pa
 
 from prcwm.data.containers.encoded import decoded_image
+from prcwm.data.containers.entries import file_at, resolve, respelled
 from prcwm.data.containers.image_columns import ImageColumns, has_usual_name
-from prcwm.data.containers.lists import resolve
 from prcwm.data.containers.refs import Choices, Fetched, ImageRef, fetch_file, sized_version
 from prcwm.data.listing import InputFile, as_text
 from prcwm.data.locations import Location
@@ -90,14 +90,23 @@ def _fetch_column(table: Table, refs: Sequence[ParquetRef]) -> Iterator[Fetched]
 def _image_bytes(cell: Any, table: Location) -> Fetched:
     if isinstance(cell, dict):
         if cell["bytes"] is None and cell.get("path"):  # `datasets` does not embed local files
-            try:
-                return fetch_file(resolve(cell["path"], table))
-            except ImageError as error:
-                return error
+            return _file_beside(table, cell["path"])
         cell = cell["bytes"]
     if isinstance(cell, str):
         return decoded_image(cell)
     return ImageError("empty: this row has no image") if cell is None else cell
+
+
+def _file_beside(table: Location, path: str) -> Fetched:
+    try:
+        location = resolve(path, table)
+    except ImageError as error:
+        return error
+    fetched = fetch_file(location)
+    if isinstance(fetched, ImageError) and not file_at(path, table):
+        other = respelled(path, table)
+        return fetch_file(other[1].location) if other else fetched
+    return fetched
 
 
 def parquet_refs(file: InputFile, notes: Notes, choices: Choices) -> Iterator[ImageRef]:
