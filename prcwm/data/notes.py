@@ -26,6 +26,11 @@ class Notes:
         if len(self.remarks) < _MAX_REMARKS and text not in self.remarks:
             self.remarks.append(text)
 
+    def remark_once(self, file: str, text: str) -> None:
+        """For the first file alone, where a folder of thousands would crowd out other remarks."""
+        if not any(remark.endswith(text) for remark in self.remarks):
+            self.remark(f"{file}: {text}")
+
     def use_further_column(self, name: str) -> None:
         """Of images. A list or an object in which it lies is no longer unused."""
         images = [role for role in self.columns if role.split()[0] == "image"]

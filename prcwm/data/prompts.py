@@ -17,6 +17,7 @@ from prcwm.data.listing import (
 )
 from prcwm.data.locations import LocationLike
 from prcwm.data.notes import Notes
+from prcwm.data.prompt_syntax import remarks_on
 from prcwm.data.row_settings import ROW_SETTINGS, TEXT_SETTINGS
 from prcwm.data.row_settings import setting_in as setting_in
 from prcwm.data.rules import Rules, is_too_new
@@ -34,7 +35,13 @@ from prcwm.data.tables.columns import (
     kept_roles,
 )
 from prcwm.data.tables.folders import SplitIds, StaleFiles
-from prcwm.data.tables.rows import COLUMNAR_SUFFIXES, is_table_name, is_zipped_table, read_rows
+from prcwm.data.tables.rows import (
+    CAPTION_SUFFIXES,
+    COLUMNAR_SUFFIXES,
+    is_table_name,
+    is_zipped_table,
+    read_rows,
+)
 from prcwm.errors import InputError
 
 _PROMPT_NAMES = ("prompt", "prompts", "caption", "captions", "text")
@@ -120,7 +127,11 @@ class PromptSource(Source[PromptRecord]):
     def _records(self, file: InputFile, notes: Notes) -> Iterator[PromptRecord]:
         columns = Columns(self._roles, as_text(str(file.location)), notes)
         for index, row in enumerate(read_rows(file.location, columns, self.encoding)):
-            yield _record(row, file.id_of(f"{index:06}"), file.name, self.keep_columns, columns)
+            record = _record(row, file.id_of(f"{index:06}"), file.name, self.keep_columns, columns)
+            for text in record.prompt, dict(record.settings).get("negative_prompt", ""):
+                for remark in remarks_on(text):
+                    notes.remark_once(columns.file, remark)
+            yield record
 
 
 def read_prompts(
@@ -161,6 +172,8 @@ def _holds_prompts(file: InputFile, rules: Rules) -> bool:
         return is_table_name(file.name) and not is_too_new(file.name, rules)
     if "." not in base and not base.startswith("_") and file.size and not is_system_file(file.name):
         return columnar_format(file.location.read_bytes(0, 16)) is not None  # as Athena names them
+    if rules.caption_files and suffix_of(base) in CAPTION_SUFFIXES:
+        return not is_system_file(file.name)
     if base in _SAVED_STATE:
         return not (file.location.parent / "dataset_info.json").stat() and base == "state.json"
     return is_table_name(file.name[:-4] if is_zipped_table(file.name) else file.name)

@@ -15,7 +15,6 @@ _OPTIONS = re.compile(r"^\s*(--\w+ .*)?--prompt[ =]", re.MULTILINE)
 _NEGATIVE = "Negative prompt:"
 _PARAMETERS = re.compile(r"^Steps: \d+, .*\b(Sampler|CFG scale|Seed): ", re.MULTILINE)
 _PARAMETER = re.compile(r'\s*(\w[\w /-]*): *("(?:\\.|[^\\"])*"|[^,]*)(?:,|$)')
-_OTHER_TOOLS = re.compile(r"/imagine\b|\s--[a-z]+\b|<(?:lora|lyco|hypernet):")
 _YAML = re.compile(r"\s*(?:(?:---|#.*)\n\s*)*[\w-]+: *\n\s*- ")
 _MOST_LINES = 100  # of one prompt in a dump
 
@@ -48,11 +47,6 @@ def _lines(lines: Lines, columns: Columns) -> Iterator[tuple[int, Any]]:
         elif line.startswith(_NEGATIVE) or _PARAMETERS.match(line):
             yield number, ValueError("is a web UI's parameters, in a list of plain prompts")
         elif line:
-            if _OTHER_TOOLS.search(line):
-                columns.notes.remark(
-                    f"{columns.file}: options of other tools, such as --ar and <lora:…>, are not "
-                    "applied, and stay in the prompts as text"
-                )
             if "\t" in line or (
                 number == 1 and (line[0] + line[-1] == "{}" or _is_name(line, columns))
             ):

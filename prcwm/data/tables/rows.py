@@ -25,6 +25,7 @@ Opener = Callable[[], AbstractContextManager[IO[bytes]]]  # each call starts at 
 _DELIMITED = {"csv", "tsv", "tab"}
 _JSON_LINES = {"jsonl", "ndjson"}
 _TEXT = {*_DELIMITED, *_JSON_LINES, "json", "txt"}
+CAPTION_SUFFIXES = {"caption"}  # kohya's scripts keep an image's prompt in such a text file
 COLUMNAR_SUFFIXES = {"parquet", "pq", "arrow", "feather"}
 TABLE_SUFFIXES = {*_TEXT, *COLUMNAR_SUFFIXES, "xlsx", "xlsm", "xls"}
 _NOT_READ = {"yaml": "YAML", "yml": "YAML", "toml": "TOML", "xml": "XML", "html": "HTML"}
@@ -100,7 +101,7 @@ def _read_zip(file: IO[bytes], name: str, columns: Columns, encoding: str | None
 
 def _zipped_text(archive: zipfile.ZipFile, columns: Columns, encoding: str | None) -> Iterator[Row]:
     files = [member for member in archive.infolist() if not member.filename.endswith("/")]
-    tables = [m for m in files if is_table_name(m.filename) and suffix_of(m.filename) in _TEXT]
+    tables = [member for member in files if _is_text_name(member.filename, columns)]
     # zipfile bounds what deflate expands to, but not bzip2 or LZMA.
     if not tables or any(m.flag_bits & 1 or m.compress_type not in (0, 8) for m in tables):
         raise InputError(
@@ -115,6 +116,12 @@ def _zipped_text(archive: zipfile.ZipFile, columns: Columns, encoding: str | Non
         yield from _read_text(
             partial(archive.open, member), suffix_of(member.filename), columns, encoding
         )
+
+
+def _is_text_name(name: str, columns: Columns) -> bool:
+    if suffix_of(name) in CAPTION_SUFFIXES and columns.main.name == "prompt":
+        return columns.notes.rules.caption_files and not is_system_file(name)
+    return is_table_name(name) and suffix_of(name) in _TEXT
 
 
 def _read_text(
