@@ -5,7 +5,7 @@ place in a manifest all follow from that.
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from os import PathLike
@@ -79,6 +79,11 @@ def _as_sizes(given: Any) -> list[Size]:
     return sorted(sizes)
 
 
+def size_words(sizes: Iterable[Sequence[int]]) -> str:
+    """As --size takes them."""
+    return ", ".join(f"{width}x{height}" for width, height in sizes)
+
+
 class Settings(BaseModel):
     """Frozen, and checked when made: a value that cannot work raises InputError."""
 
@@ -115,7 +120,21 @@ class Settings(BaseModel):
     def replace(self, **changes: Any) -> Self:
         """A checked copy. A change to None is no change."""
         given = {name: value for name, value in changes.items() if value is not None}
-        return type(self)(**dict(self) | given)
+        return self._with(**given)
+
+    def is_given(self, field: str) -> bool:
+        """Whether a field was set, be it to its default value. Copies remember this."""
+        return field in self.model_fields_set
+
+    def with_defaults(self, **defaults: Any) -> Self:
+        """A copy in which the fields that were not given have these values. They then count as
+        given, so of several sources of defaults the first wins."""
+        return self.replace(**{n: value for n, value in defaults.items() if not self.is_given(n)})
+
+    def _with(self, **changes: Any) -> Self:
+        """Here None returns a field to its default."""
+        given = {name: getattr(self, name) for name in self.model_fields_set}
+        return type(self)(**given | changes)
 
     @property
     def model_ref(self) -> ModelRef:
@@ -209,7 +228,8 @@ class DetectionSettings(Settings):
 
     Attributes:
         model: The model that made the images, as for `GenerationSettings`; or a list of those
-            that may have. Each has an equal share of the false-positive rate.
+            that may have. Each has an equal share of the false-positive rate. A scan of what
+            `generate` made takes this and `sizes` from the manifest, unless they are given.
         offload: As for `GenerationSettings`, and so is `quantize`.
         effort: Which estimators of the initial noise run.
         geometry: Which edits are searched for.
@@ -247,9 +267,13 @@ class DetectionSettings(Settings):
         ),
     ] = ()
 
+    @property
+    def model_refs(self) -> list[ModelRef]:
+        return [resolve_model(model) for model in _listed(self.model)]
+
     def by_model(self) -> list[Self]:
         """These settings for each model alone, with its own reader if one was given."""
-        models, readers = [*map(resolve_model, _listed(self.model))], _listed(self.reader)
+        models, readers = self.model_refs, _listed(self.reader)
         if len(models) == 1 and len(readers) <= 1:
             return [self.replace(model=models[0])]
         files = [each if isinstance(each, ReaderFile) else read_reader(each) for each in readers]
@@ -260,7 +284,7 @@ class DetectionSettings(Settings):
                 "is left that it fits. Add that model, or leave the reader out."
             )
         pairs = zip(models, chosen, strict=True)
-        return [type(self)(**dict(self) | {"model": m, "reader": file}) for m, file in pairs]
+        return [self._with(model=model, reader=file) for model, file in pairs]
 
     def reader_file(self) -> ReaderFile | None:
         """For settings of one model. ModelError if they need a reader and there is none."""
@@ -290,7 +314,7 @@ class DetectionSettings(Settings):
                 raise with_way_out(error, file) from error
             models.append(model)
             readers += [file] if file and not file.shipped else []
-        return type(self)(**dict(self) | {"model": models, "reader": readers or None})
+        return self._with(model=models, reader=readers or None)
 
     def record(self) -> dict[str, Any]:
         """A shipped reader is no setting: a job may go on with a later version's."""

@@ -79,3 +79,11 @@ def test_a_new_field_has_its_default_in_an_older_record():
 
     older, later = GenerationSettings(model="demo").record(), Later(model="demo")
     assert later.upgraded(older) == later.record() != later.replace(tiling=3).record()
+
+
+def test_defaults_fill_only_what_was_not_given_even_in_a_copy():
+    given = DetectionSettings(model="sd2.1", sizes=None).replace(effort="fast").pinned()
+    filled = DetectionSettings.of(settings=given).with_defaults(model="demo", sizes="512x768")
+    assert (filled.model_ref.name, filled.sizes) == ("sd2.1", ((512, 768),))
+    assert filled.with_defaults(sizes="64x64") == filled
+    assert DetectionSettings().replace(fpr=0.1).with_defaults(model="demo").model == "demo"
