@@ -16,6 +16,7 @@ from prcwm.data.writers.tables import write_csv, write_json_lines
 from prcwm.engine.manifest import Manifest
 from prcwm.engine.stored_plan import as_listed
 from prcwm.errors import InputError
+from prcwm.pipelines.provenance import provenance_of_parts
 
 _TABLE_WRITERS = {"csv": write_csv, "jsonl": write_json_lines}
 _IMAGE_WRITERS = {"images": write_files, "webdataset": write_tars}
@@ -76,7 +77,8 @@ def export(
         summary.shards_missing = max(manifest.shards - len(results.parts), int(not listed))
     if format in _IMAGE_WRITERS:
         rows = _counted(results.rows([*SAMPLE_COLUMNS, *results.kept_columns]), "image", summary)
-        _IMAGE_WRITERS[format](samples_of(rows), target)
+        made_with = provenance_of_parts(results.parts).as_fields()  # for a later scan
+        _IMAGE_WRITERS[format](samples_of(rows, made_with), target)
     else:
         columns, rows = _table(results)
         with publishing(target) as file:

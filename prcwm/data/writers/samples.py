@@ -2,7 +2,7 @@
 
 import io
 import tarfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +16,7 @@ from prcwm.data.writers.tables import json_line
 
 SAMPLE_COLUMNS = ["id", "prompt", "image", "message", "key_id", "width", "height", "sha256"]
 TAR_BYTES = 2**30
+METADATA = "metadata.jsonl"
 
 
 @dataclass(frozen=True)
@@ -26,19 +27,23 @@ class Sample:
     fields: dict[str, Any]
 
 
-def samples_of(rows: Iterable[dict[str, Any]]) -> Iterator[Sample]:
+def samples_of(
+    rows: Iterable[dict[str, Any]], shared: Mapping[str, str] | None = None
+) -> Iterator[Sample]:
+    """Each sample has its row's fields, and the `shared` ones."""
     with closing(FileNames()) as names:
         for row in rows:
             data = row["image"]["bytes"]
             fields = {name: cell for name, cell in row.items() if name != "image"}
             fields["message_text"] = message_text(row["message"])
+            fields.update(shared or {})
             extension = (image_format(data) or "bin").replace("jpeg", "jpg")
             yield Sample(names.stem(row["id"]), extension, data, fields)
 
 
 def write_files(samples: Iterator[Sample], folder: Location) -> None:
     """One file an image, and the `metadata.jsonl` that Hugging Face's ImageFolder reads."""
-    with publishing(folder / "metadata.jsonl") as metadata:
+    with publishing(folder / METADATA) as metadata:
         for sample in samples:
             name = f"{sample.key}.{sample.extension}"
             (folder / name).write_bytes(sample.data)
