@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from prcwm.watermark.settings import DetectionSettings
+from prcwm.watermark.settings import DetectionSettings, size_words
 
 
 def verdict_words(row: Mapping[str, Any], name_model: bool = False) -> str:
@@ -42,20 +42,23 @@ def match_words(row: Mapping[str, Any]) -> str:
     return f"{words[row['match']]}, similarity {row['similarity']:.2f}"
 
 
-def what_else_to_try(settings: DetectionSettings) -> str | None:
-    """For images without a verdict of watermarked. None if nothing is left."""
+def what_else_to_try(settings: DetectionSettings) -> str:
+    """For images without a verdict of watermarked. Under a wrong model nothing else helps."""
+    tried = ", ".join(model.name for model in settings.model_refs)
+    advice = [f"--model must name the model that made the image, and only {tried} was tried"]
     if settings.effort == "paper":
-        return "Another --effort also finds mirrored, resized and framed copies, and fainter marks."
-    advice = []
-    if settings.geometry == "off":
+        advice.append(
+            "another --effort also finds mirrored, resized and framed copies, and fainter marks"
+        )
+    elif settings.geometry == "off":
         advice.append("--geometry basic also finds mirrored, framed and centre-cropped pictures")
     elif settings.geometry == "basic" and all(s.reader_file() for s in settings.by_model()):
         others = "" if settings.sizes else ", and unusual sizes"
         advice.append(f"--geometry wide also finds other crops, rotations{others}")
     if settings.sizes:
-        advice.append("only the sizes given as --size were tried")
+        advice.append(f"only --size {size_words(settings.sizes)} was tried")
     if settings.effort == "fast":
         advice.append("--effort standard also inverts the diffusion model, which it must load")
     elif settings.effort == "standard":
         advice.append("--effort thorough inverts it more exactly, at about 100 times the cost")
-    return f"To look harder: {'; '.join(advice)}." if advice else None
+    return f"To look harder: {'; '.join(advice)}."

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -19,7 +20,9 @@ from prcwm.engine.run import run_job
 from prcwm.engine.status import Summary
 from prcwm.errors import InputError
 from prcwm.pipelines.keys import KeyLike, as_keys
+from prcwm.pipelines.provenance import provenance_of_inputs
 from prcwm.pipelines.scan_stage import ScanStage
+from prcwm.pipelines.suiting import suited
 from prcwm.watermark.checks import check_before_scan, check_detection
 from prcwm.watermark.settings import DETECTION_BATCH, DetectionSettings
 
@@ -50,6 +53,8 @@ def scan(
 ) -> Summary:
     """Give a verdict on each image. Calling it again resumes.
 
+    With no `model` or `sizes`, those of a `generate` output or its export are taken from it.
+
     Args:
         images: A folder, glob, archive, Parquet file, list of locations, S3 Inventory or
             `generate` output.
@@ -75,10 +80,24 @@ def scan(
     loaded_keys = as_keys(keys)
     check_detection(settings, loaded_keys)
     location, fpr = Location.parse(output), settings.fpr or min(key.fpr for key in loaded_keys)
-    settings = settings.replace(fpr=fpr).pinned(begun_with(location))
+    kept, begun = names_in(keep_columns), begun_with(location)
+    read_images = partial(
+        ImageSource,
+        images,
+        image_column=image_column,
+        id_column=id_column,
+        encoding=encoding,
+        limit=limit,
+        keep_columns=kept,
+    )
+    choice = suited(settings, loaded_keys, provenance_of_inputs([read_images()]), begun)
+    for note in choice.notes:
+        _log.info("%s", note)
+    for warning in choice.warnings:
+        _log.warning("%s", warning)
+    settings = choice.settings.replace(fpr=fpr).pinned(begun)
     check_before_scan(settings, loaded_keys)
 
-    kept = names_in(keep_columns)
     is_one = isinstance(image_column, list | tuple) and len(image_column) == 1
     record = settings.record() | {
         "key_ids": [key.id for key in loaded_keys],
@@ -88,13 +107,7 @@ def scan(
     }
     several = [skip_done] if isinstance(skip_done, str | PathLike | Location) else skip_done
     earlier = [*map(Location.parse, several)]
-    source = ImageSource(
-        images,
-        image_column=image_column,
-        id_column=id_column,
-        encoding=encoding,
-        limit=limit,
-        keep_columns=kept,
+    source = read_images(
         skip_done=[*filter(None, (_earlier_scan(each, location, record) for each in earlier))],
     )
 
@@ -107,7 +120,8 @@ def scan(
     needs = _NEEDS.get(settings.effort, _DECODER_INVERSION_NEEDS)
     job = Job("scan", source, location, stage_for, record, needs, upgrade=settings.upgraded)
     trial = Trial(ScanStage(loaded_keys, settings=settings).read, _IMAGES_IN_A_DRY_RUN)
-    return run_job(replace(job, trial=trial), run_options)
+    summary = run_job(replace(job, trial=trial), run_options)
+    return replace(summary, remarks=[*choice.notes, *choice.warnings, *summary.remarks])
 
 
 def _earlier_scan(earlier: Location, output: Location, record: dict[str, Any]) -> Output | None:

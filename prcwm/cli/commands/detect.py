@@ -33,11 +33,20 @@ def run(args: argparse.Namespace) -> int:
     from prcwm.cli.summary import input_lines, printable
     from prcwm.data.images import ImageSource
     from prcwm.pipelines.detect import detect_files, with_originals
+    from prcwm.pipelines.keys import as_keys
+    from prcwm.pipelines.provenance import provenance_of_inputs
+    from prcwm.pipelines.suiting import suited
     from prcwm.tracing.join import parts_of
 
     settings, any_verdict, any_unmarked = options.detection_settings(args), False, False
     sources = [ImageSource(given, **options.input_options(args)) for given in args.images]
-    rows = detect_files(sources, args.keys, settings)
+    keys = as_keys(args.keys)
+    choice = suited(settings, keys, provenance_of_inputs(sources))
+    for label, texts in (("note", choice.notes), ("warning", choice.warnings)):
+        for text in texts:
+            print(printable(f"{label}: {text}"), file=sys.stderr)
+    settings = choice.settings
+    rows = detect_files(sources, keys, settings)
     for row in with_originals(rows, parts_of(args.originals)) if args.originals else rows:
         any_verdict |= row["status"] == "ok"
         any_unmarked |= row["watermarked"] is False
@@ -46,8 +55,8 @@ def run(args: argparse.Namespace) -> int:
     for source in sources:
         for label, text in input_lines(source, "detect"):
             print(printable(f"{source.given}: {label}: {text}"), file=sys.stderr)
-    if any_unmarked and (advice := what_else_to_try(settings)):
-        print(advice, file=sys.stderr)
+    if any_unmarked:
+        print(printable(what_else_to_try(settings)), file=sys.stderr)
     return 0 if any_verdict else 2
 
 
