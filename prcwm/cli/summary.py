@@ -4,6 +4,8 @@ import time
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
+from prcwm.watermark.settings import size_words
+
 if TYPE_CHECKING:
     from prcwm.data.source import Source
     from prcwm.engine.status import Status, Summary
@@ -64,6 +66,7 @@ def _status_lines(status: "Status") -> Iterator[Line]:
     for name, count in counts.items():
         yield name, f"{count:,} {_COUNTS.get(name, '')}".rstrip()
     yield "errors", _by_cause(status.errors)
+    yield from _search_lines(status)
     if len(status.made_with) > 1:
         makers = (f"{count:,} by {maker}" for maker, count in status.made_with.items())
         yield "parts differ", "; ".join(makers)
@@ -74,20 +77,37 @@ def _status_lines(status: "Status") -> Iterator[Line]:
         yield "last shard", f"{duration(max(0, time.time() - status.last_commit))} ago"
 
 
+def _search_lines(status: "Status") -> Iterator[Line]:
+    """A scan finds nothing of another model or size, so its counts mean little without these."""
+    settings = status.manifest.settings
+    if status.manifest.job != "scan" or "model" not in settings:
+        return
+    models = settings["model"] if isinstance(settings["model"], list) else [settings["model"]]
+    sizes = settings.get("sizes")
+    narrowing = f", at --size {size_words(sizes)} only" if sizes else ""
+    yield "tried", f"--model {', '.join(models)}{narrowing}"
+
+
 def _plan_lines(summary: "Summary") -> Iterator[Line]:
     yield "rows", f"{summary.inputs:,}"
     kept = f" ({summary.shards_kept:,} done already)" if summary.shards_kept else ""
     yield "shards", f"{summary.shards:,} of up to {summary.manifest.shard_rows:,} rows{kept}"
-    yield (
-        "workers",
-        f"{summary.workers} with {summary.worker_shape} each" if summary.workers else "0",
-    )
+    yield "workers", _worker_words(summary)
     columns = ", ".join(f"{role} = {name!r}" for role, name in summary.columns.items())
+    yield from _search_lines(summary)
     yield "columns", columns or "none; the input is no table"
     if sample := summary.sample:
         yield "would fail", f"{_by_cause(sample.errors)} of the {sample.rows:,} rows that were read"
         yield from (("such as", example) for example in sample.examples)
     yield from _input_lines(summary)
+
+
+def _worker_words(summary: "Summary") -> str:
+    if summary.workers and summary.worker_shape:
+        return f"{summary.workers} with {summary.worker_shape} each"
+    if summary.workers or summary.shards_kept == summary.shards:
+        return str(summary.workers)
+    return "as many as the cluster holds"
 
 
 def _input_lines(summary: "Summary") -> Iterator[Line]:

@@ -20,7 +20,7 @@ from prcwm.engine.output import is_sealed, require_unused, seal, withdraw
 from prcwm.engine.parts import Receipt
 from prcwm.engine.plan import Plan, rows_for_small_job
 from prcwm.engine.receipts import ReceiptSaver, read_receipts
-from prcwm.engine.resources import Shape, choose_shape, describe
+from prcwm.engine.resources import Node, Shape, choose_shape, describe
 from prcwm.engine.sample import read_sample
 from prcwm.engine.status import Status, Summary
 from prcwm.engine.stored_plan import Storable, StoredPlan
@@ -60,6 +60,7 @@ class _Run:
     workers: int = 0
     shape: Shape | None = None
     began: bool = False  # this run wrote the manifest
+    remarks: list[str] = field(default_factory=list)  # besides the source's
 
     def execute(self, manifest: Manifest | None) -> Summary:
         self._list(manifest)
@@ -70,14 +71,7 @@ class _Run:
                 raise InputError("the input is empty.")
             manifest = self._begin()  # everything is done already, in other outputs
         if manifest is None or self.shards_kept < self.plan.count or not self.plan.is_complete:
-            with session.ray_session(self.options.address):
-                shape = self._size_pool()
-                manifest = manifest or self._begin()
-                if self.plan.is_complete:
-                    self.workers = min(self.workers, self.plan.count - self.shards_kept)
-                if not self.options.dry_run:
-                    with self._resumable_on_failure():
-                        self._dispatch(manifest, shape)
+            manifest = self._rehearse(manifest) if self.options.dry_run else self._work(manifest)
         self.plan.wait()
         manifest = replace(manifest, inputs=self.plan.inputs, shards=self.plan.count)
         was_done = self.shards_kept == manifest.shards and is_sealed(self.job.output)
@@ -93,8 +87,33 @@ class _Run:
             unused_columns=getattr(self.job.source, "unused_columns", []),
             sample=read_sample(self.plan, self.job.trial) if self.options.dry_run else None,
             skipped=getattr(self.job.source, "skipped", {}),
-            remarks=getattr(self.job.source, "remarks", []),
+            remarks=[*getattr(self.job.source, "remarks", []), *self.remarks],
         )
+
+    def _work(self, manifest: Manifest | None) -> Manifest:
+        with session.ray_session(self.options.address):
+            shape = self._size_pool(*session.expected_nodes(self.options.address))
+            manifest = manifest or self._begin()
+            self._spare_idle_workers()
+            with self._resumable_on_failure():
+                self._dispatch(manifest, shape)
+        return manifest
+
+    def _rehearse(self, manifest: Manifest | None) -> Manifest:
+        """Plan as `_work` would, with no Ray."""
+        nodes, can_grow = session.expected_nodes(self.options.address)
+        if nodes:
+            self._size_pool(nodes, can_grow)
+        else:
+            self.workers = self.options.workers or 0
+            self.remarks.append("a dry run does not ask the cluster how many workers it holds")
+        manifest = manifest or self._begin()
+        self._spare_idle_workers()
+        return manifest
+
+    def _spare_idle_workers(self) -> None:
+        if self.plan.is_complete:
+            self.workers = min(self.workers, self.plan.count - self.shards_kept)
 
     def _list(self, manifest: Manifest | None) -> None:
         """An input that is listed in a moment is checked whole before any work."""
@@ -122,8 +141,7 @@ class _Run:
     def batch_size(self) -> int:
         return self.options.batch_size or self.job.needs.batch_size
 
-    def _size_pool(self) -> Shape:
-        nodes, can_grow = list(session.live_nodes().values()), not session.is_private()
+    def _size_pool(self, nodes: list[Node], can_grow: bool) -> Shape:
         self.shape = shape = choose_shape(self.job.needs, self.options, nodes, can_grow)
         capacity = shape.capacity(nodes)
         self.workers = self.options.workers or max(1, capacity)

@@ -5,12 +5,14 @@ import os
 import secrets
 import signal
 import site
+import sys
 import tempfile
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from prcwm.engine.machine import this_machine
 from prcwm.engine.resources import Node
 from prcwm.errors import InputError, JobError
 
@@ -31,11 +33,7 @@ def ray_session(address: str | None = None) -> Iterator[None]:
     """
     import ray
 
-    if address and "://" in address:
-        raise InputError(
-            f"--address takes `auto` or the head's HOST:PORT, on a node of the cluster. To run "
-            f"from outside, use: prcwm submit --address {address} -- ..."
-        )
+    _check_address(address)
     if ray.is_initialized():
         yield
         return
@@ -48,6 +46,28 @@ def ray_session(address: str | None = None) -> Iterator[None]:
             stack.callback(ray.shutdown)
             _connect(str(address))
         yield
+
+
+def _check_address(address: str | None) -> None:
+    if address and "://" in address:
+        raise InputError(
+            f"--address takes `auto` or the head's HOST:PORT, on a node of the cluster. To run "
+            f"from outside, use: prcwm submit --address {address} -- ..."
+        )
+
+
+def expected_nodes(address: str | None) -> tuple[list[Node], bool]:
+    """The nodes of `ray_session(address)`, and whether more can join, without starting Ray.
+
+    A cluster that this process has not joined is not asked, and so has no nodes.
+    """
+    _check_address(address)
+    ray = sys.modules.get("ray")
+    if ray and ray.is_initialized():
+        return list(live_nodes().values()), not is_private()
+    if address == "local" or (address is None and not is_submitted()):
+        return [this_machine()], False
+    return [], True
 
 
 def is_submitted() -> bool:
