@@ -7,7 +7,7 @@ from pathlib import Path
 
 from prcwm.data.locations import Location, LocationLike
 from prcwm.errors import ModelError
-from prcwm.models import folders, hub
+from prcwm.models import checkpoints, folders, hub
 from prcwm.models.families import FAMILIES, INDEX, SHORT_NAMES, Architecture
 
 SHIPPED = Path(__file__).parent / "weights"
@@ -91,12 +91,24 @@ def resolve_model(model: "LocationLike | ModelRef") -> ModelRef:
     is_short = on_hub and on_hub.name.partition("@")[0] in SHORT_NAMES
     if (location / INDEX).stat() if is_short else location.is_dir():
         return ModelRef(str(location))
+    if location.name.lower().endswith(checkpoints.SUFFIXES):
+        _refuse_checkpoint(location, may_be_on_hub=bool(on_hub))
     if on_hub and (is_short or not location.stat()):
         return on_hub
     raise ModelError(
         f"{location} is no model folder. --model takes {', '.join(SHORT_NAMES)}, demo, a hub id "
         "such as owner/name@revision, or a folder written by diffusers' save_pretrained."
     )
+
+
+def _refuse_checkpoint(location: Location, may_be_on_hub: bool) -> None:
+    if entry := location.stat():
+        try:
+            raise ModelError(checkpoints.why_no_model(location, entry.size))
+        except OSError as error:
+            raise ModelError(f"cannot read {location}: {error.strerror}.") from None
+    if not may_be_on_hub or location.parent.is_dir():
+        raise ModelError(f"{location} does not exist. Give --model a model folder or a hub id.")
 
 
 def _on_hub(model: str) -> ModelRef | None:

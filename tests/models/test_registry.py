@@ -1,6 +1,8 @@
 import pickle
 
+import numpy as np
 import pytest
+from safetensors.numpy import save
 
 from prcwm.errors import ModelError
 from prcwm.models.registry import SD21, SHIPPED, resolve_model
@@ -92,3 +94,32 @@ def test_shipped_weights_stay_small():
     sizes = [path.stat().st_size for path in SHIPPED.glob("readers/*")]
     assert len(sizes) == 6
     assert max(sizes) <= 2e6
+
+
+def weights(name="model.diffusion_model.out.weight", values=2**15):
+    return save({name: np.zeros(values, np.float32)})
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (b"", "damaged checkpoint: it has no safetensors header"),
+        (b"<html>Sign in</html>", "damaged checkpoint: it has no safetensors header"),
+        (b"version https://git-lfs.github.com/spec/v1\n", "damaged checkpoint: .* LFS pointer"),
+        (weights().replace(b"offsets", b"offcuts"), "damaged checkpoint: its header cannot"),
+        (weights()[:-1], "damaged checkpoint: .* its header promises"),
+        (weights(values=1), "damaged checkpoint: .* only a stub"),
+        (weights(), "single-file checkpoint, and prcwm loads only model folders"),
+        (weights("lora_unet_out.lora_up.weight"), "is a LoRA"),
+        ((SHIPPED / "readers/demo.safetensors").read_bytes(), "Give it as --reader"),
+        (None, "does not exist"),
+    ],
+    ids=range(10),
+)
+def test_a_single_file_is_refused_as_what_it_is(tmp_path, monkeypatch, content, words):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "models").mkdir()
+    if content is not None:
+        (tmp_path / "models/a.safetensors").write_bytes(content)
+    with pytest.raises(ModelError, match=words):
+        resolve_model("models/a.safetensors")  # which could be a hub id, too
