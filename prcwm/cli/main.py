@@ -11,7 +11,7 @@ from importlib import import_module
 from typing import Any, TypeAlias
 
 from prcwm.cli import commands
-from prcwm.errors import PrcwmError
+from prcwm.errors import InputError, PrcwmError
 from prcwm.models.families import SHORT_NAMES
 from prcwm.version import __version__
 
@@ -25,7 +25,35 @@ _LISTED = {
 }
 
 
+# A scan takes several of these, so elsewhere a repeat looks as if it added one.
+_SEVERAL_IN_A_SCAN = ("--key", "--model", "--reader")
+
+
+class _Store(argparse.Action):
+    """As argparse's own, in which the last of several values wins, but for those flags."""
+
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        values: Any,
+        option_string: str | None = None,
+    ) -> None:
+        earlier = getattr(namespace, self.dest, None)
+        if option_string in _SEVERAL_IN_A_SCAN and earlier not in (self.default, values):
+            raise InputError(
+                f"`{parser.prog}` takes one {option_string}, and was given {earlier} and {values}. "
+                "Leave one out, or run it once for each."
+            )
+        setattr(namespace, self.dest, values)
+
+
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.register("action", None, _Store)
+        self.register("action", "store", _Store)
+
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         """Reads `--size 1x2 3x4` as the flag twice. With nargs="+" it would swallow a file too."""
         words: list[str] = []
@@ -50,9 +78,9 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    args = build_parser().parse_args(argv)
     warnings.filterwarnings("ignore", module=r"PIL\.")  # of broken metadata, which is not needed
     try:
+        args = build_parser().parse_args(argv)
         return int(args.run(args))
     except PrcwmError as error:
         print(f"prcwm: error: {error}", file=sys.stderr)

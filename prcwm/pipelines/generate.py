@@ -75,6 +75,8 @@ def generate(
     run_options = RunOptions(**options)
     if watermark and key is None:
         raise InputError("give --key (`prcwm key new` makes one), or --no-watermark.")
+    if isinstance(key, list | tuple | set):
+        raise InputError("`generate` marks with one key. Run it once for each.")
     if not watermark and message is not None:
         raise InputError("plain images carry no message. Leave out --message or --no-watermark.")
     marking_key = as_key(key) if watermark and key is not None else None
