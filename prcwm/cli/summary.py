@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
+from prcwm.cli.verdicts import UNAUTHENTICATED
 from prcwm.watermark.settings import size_words
 
 if TYPE_CHECKING:
@@ -63,8 +64,11 @@ def _status_lines(status: "Status") -> Iterator[Line]:
     whole = status.finished or status.rows != status.inputs_done
     yield "rows", f"{status.rows:,}" + ("" if whole else f" of {status.inputs:,}")
     counts = dict.fromkeys(_ALWAYS_COUNTED.get(status.manifest.job, ()), 0) | status.counts
+    unauthenticated = counts.pop("unauthenticated", 0)
     for name, count in counts.items():
         yield name, f"{count:,} {_COUNTS.get(name, '')}".rstrip()
+    if unauthenticated:
+        yield "suspect", f"{unauthenticated:,} of the flagged images: {UNAUTHENTICATED}"
     yield "errors", _by_cause(status.errors)
     yield from _search_lines(status)
     if len(status.made_with) > 1:

@@ -1,23 +1,33 @@
 """A row of a scan, in words."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from prcwm.watermark.settings import DetectionSettings, size_words
 
+UNAUTHENTICATED = "not authenticated, so possibly forged or altered"
 
-def verdict_words(row: Mapping[str, Any], name_model: bool = False) -> str:
+
+def verdict_words(
+    row: Mapping[str, Any], name_model: bool = False, zero_bit_keys: Collection[str] = ()
+) -> str:
+    """`zero_bit_keys` are the ids of the keys that carry no message."""
     if row["status"] != "ok":
         return f"error: {row['error']}"
     if not row["watermarked"]:
         return "no watermark found" + (f" in frames {row['frames']}" if row["frames"] else "")
-    parts = [f"WATERMARKED, p ≤ 1e{int(row['log10_p'])}", f"key {row['key_id']}"]
+    authenticated = row.get("authenticated")
+    verdict = (
+        f"WATERMARKED BUT SUSPECT ({UNAUTHENTICATED})" if authenticated is False else "WATERMARKED"
+    )
+    parts = [verdict, f"p ≤ 1e{int(row['log10_p'])}", f"key {row['key_id']}"]
     if name_model:
         parts.append(f"model {row['model']}")
     if row["message_text"]:
         parts.append(f"message {row['message_text']!r}")
     elif row["message"] is None:
-        parts.append("message not readable")
+        if not (authenticated or row["key_id"] in zero_bit_keys):
+            parts.append("message not readable")
     elif row["message_text"] is None:
         parts.append(f"message 0x{row['message'].hex()}")
     if row["transform"] != "none":

@@ -1,7 +1,7 @@
 """Read what a job wrote."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -65,6 +65,14 @@ class Output:
                 stored = [name for name in columns if name in parquet.schema_arrow.names]
                 for row in cells(parquet, stored, 16 if "image" in columns else 4096):
                     yield dict.fromkeys(columns) | row
+
+
+def is_unauthenticated(row: Mapping[str, Any]) -> bool:
+    """Whether a scan flagged a row whose payload did not open, as a forger could bring about.
+
+    The paper's code has nothing to open, and the rows of 0.1 and 0.2 do not say.
+    """
+    return row.get("authenticated") is False
 
 
 @contextmanager

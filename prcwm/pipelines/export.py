@@ -8,7 +8,7 @@ from prcwm.data.compression import SUFFIXES
 from prcwm.data.listing import suffix_of
 from prcwm.data.locations import Location, LocationLike
 from prcwm.data.messages import message_text
-from prcwm.data.outputs import Output
+from prcwm.data.outputs import Output, is_unauthenticated
 from prcwm.data.schemas import GENERATE_SCHEMA, SCHEMAS
 from prcwm.data.writers.destination import publishing
 from prcwm.data.writers.samples import SAMPLE_COLUMNS, samples_of, write_files, write_tars
@@ -33,6 +33,7 @@ class ExportSummary:
     rows: int = 0
     left_out: int = 0  # error rows, which have no image; or rows that are not flagged
     shards_missing: int = 0  # of a job that is not finished
+    unauthenticated: int = 0  # of `rows`: flagged, and possibly forged or altered
 
 
 def export(
@@ -125,6 +126,7 @@ def _counted(
     for row in rows:
         if row[needed]:
             summary.rows += 1
+            summary.unauthenticated += is_unauthenticated(row)
             yield row
         else:
             summary.left_out += 1

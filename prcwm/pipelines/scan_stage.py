@@ -11,6 +11,7 @@ from PIL import Image
 
 from prcwm.data.images import ImageRef, LoadedUpload, load_uploads
 from prcwm.data.locations import Location
+from prcwm.data.outputs import is_unauthenticated
 from prcwm.data.pixels.uploads import USUAL_SIDE, as_upload
 from prcwm.data.schemas import SCAN_SCHEMA
 from prcwm.engine.job import Row
@@ -70,13 +71,18 @@ class ScanStage(BatchStage):
         return [verdict_fields(*pair) for pair in zip(inputs, verdicts, strict=True)]
 
     def rows(self, item: ImageRef, result: Row) -> Iterable[Row]:
-        return [self.error_fields(item) | result]
+        # In a job of an earlier version, a kept column can have the name of a newer field.
+        return [result | self.error_fields(item)]
 
     def error_fields(self, item: ImageRef) -> Row:
         return {"source": item.source, "version": item.version or None, **self.kept_fields(item)}
 
     def counts(self, row: Row) -> Iterable[str]:
-        found = {"watermarked": row["watermarked"], "decoded": row["message"] is not None}
+        found = {
+            "watermarked": row["watermarked"],
+            "unauthenticated": is_unauthenticated(row),
+            "decoded": row["message"] is not None,
+        }
         return [name for name, holds in found.items() if holds]
 
     def made_with(self) -> dict[str, str]:

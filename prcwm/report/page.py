@@ -5,7 +5,7 @@ import re
 import jinja2
 
 from prcwm.data.messages import message_text
-from prcwm.data.outputs import Output
+from prcwm.data.outputs import Output, is_unauthenticated
 from prcwm.report import wording
 from prcwm.report.chart import evidence_chart
 from prcwm.report.run import read_run
@@ -67,6 +67,7 @@ def environment(package: str = "prcwm.report") -> jinja2.Environment:
     )
     pages.filters.update(
         compact=wording.compact,
+        is_unauthenticated=is_unauthenticated,
         count="{:,}".format,
         duration=wording.duration,
         figure=wording.figure,

@@ -16,6 +16,7 @@ from prcwm.data.schemas import MATCHES, error_cause
 MAX_PARTS = 500
 MAX_SHOWN = 48
 MAX_EXAMPLES = 3
+_BEFORE_ALL = len(MATCHES) + 1  # taken off a ticket, this leaves it below zero
 # Bins of evidence, -log10 p. A decoded message lies hundreds of orders beyond any threshold.
 EVIDENCE_EDGES = (0, 1, 2, 3, 4, 6, 9, 15, 30, 100, 300, 1000)
 
@@ -38,6 +39,7 @@ class Survey:
     parts_read: int
     rows: int = 0
     flagged: int = 0
+    unauthenticated: int = 0  # of the flagged
     decoded: int = 0
     truncated: int = 0
     too_small: int = 0  # to hold a watermark
@@ -78,14 +80,32 @@ def survey(output: Output) -> Survey:
         tickets = rng.random(len(candidates))
         if output.job == "trace":  # the suspicious ones come first
             tickets += _count_matches(table.filter(ok), found)
-        for k in np.argsort(tickets)[:MAX_SHOWN]:
+        is_suspect = _unauthenticated(table)
+        found.unauthenticated += int(is_suspect.sum())
+        tickets -= _BEFORE_ALL * is_suspect[candidates]
+        for k in _winners(tickets):
             index = int(candidates[k])
             row = table.slice(index, 1).to_pylist()[0]
             lottery.append((tickets[k], number, Pick(part, index, row)))
-        lottery = sorted(lottery, key=lambda entry: entry[0])[:MAX_SHOWN]
-    in_order = sorted(lottery, key=lambda entry: (int(entry[0]), entry[1], entry[2].index))
+        lottery = [lottery[k] for k in _winners(np.array([entry[0] for entry in lottery]))]
+    in_order = sorted(lottery, key=lambda entry: (entry[0] // 1, entry[1], entry[2].index))
     found.shown = [pick for _, _, pick in in_order]
     return found
+
+
+def _winners(tickets: np.ndarray) -> np.ndarray:
+    """The places of the lowest. Unauthenticated rows leave half of the room to the others."""
+    order = np.argsort(tickets)
+    suspects, others = order[tickets[order] < 0], order[tickets[order] >= 0]
+    room = max(MAX_SHOWN // 2, MAX_SHOWN - len(others))
+    return np.concatenate([suspects[:room], others])[:MAX_SHOWN]
+
+
+def _unauthenticated(table: pa.Table) -> np.ndarray:
+    """An older output lacks the column, or has kept one of that name from its input."""
+    if pa.field("authenticated", pa.bool_()) not in list(table.schema):
+        return np.zeros(len(table), dtype=bool)
+    return _mask(pc.invert(table["authenticated"]))
 
 
 def _count_errors(table: pa.Table, found: Survey) -> None:

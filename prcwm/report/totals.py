@@ -15,6 +15,7 @@ class Totals:
     truncated: int
     causes: Counter[str]
     matches: Counter[str]
+    unauthenticated: int = 0
 
     @staticmethod
     def of(found: Survey, status: Status | None) -> "Totals":
@@ -27,10 +28,11 @@ class Totals:
                 found.truncated,
                 found.causes,
                 found.matches,
+                found.unauthenticated,
             )
         count = Counter(status.counts)
         marks = count["watermarked"], count["decoded"], count["truncated"]
-        return Totals(status.rows, *marks, Counter(status.errors), count)
+        return Totals(status.rows, *marks, Counter(status.errors), count, count["unauthenticated"])
 
     @property
     def errors(self) -> int:

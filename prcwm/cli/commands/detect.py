@@ -46,11 +46,12 @@ def run(args: argparse.Namespace) -> int:
         for text in texts:
             print(printable(f"{label}: {text}"), file=sys.stderr)
     settings = choice.settings
+    zero_bit_keys = {key.id for key in keys if not key.message_bits}
     rows = detect_files(sources, keys, settings)
     for row in with_originals(rows, parts_of(args.originals)) if args.originals else rows:
         any_verdict |= row["status"] == "ok"
         any_unmarked |= row["watermarked"] is False
-        words = verdict_words(row, name_model=isinstance(settings.model, tuple))
+        words = verdict_words(row, isinstance(settings.model, tuple), zero_bit_keys)
         print(_as_json(row) if args.json else printable(f"{row['id']}: {words}"), flush=True)
     for source in sources:
         for label, text in input_lines(source, "detect"):

@@ -3,6 +3,7 @@
 import argparse
 
 from prcwm.cli.main import Commands
+from prcwm.cli.verdicts import UNAUTHENTICATED
 
 
 def register(commands: Commands) -> None:
@@ -35,6 +36,11 @@ def run(args: argparse.Namespace) -> int:
         overwrite=args.overwrite,
     )
     print(f"Wrote {as_text(summary.destination)} ({summary.format}). Rows: {summary.rows:,}")
+    if summary.unauthenticated:
+        print(
+            f"Flagged but {UNAUTHENTICATED}: {summary.unauthenticated:,}. "
+            "Their column `authenticated` is false"
+        )
     if summary.left_out:
         reason = "Rows that are not flagged" if args.flagged else "Error rows, which have no image"
         print(f"{reason}, left out: {summary.left_out:,}")
