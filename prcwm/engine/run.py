@@ -42,8 +42,8 @@ def run_job(job: Job, options: RunOptions | None = None) -> Summary:
         require_unused(job.output)
     else:
         manifest.require_settings(job.output, job.name, job.settings, job.upgrade)
-        if manifest.prcwm == "0.1.0" and isinstance(job.source, Source):
-            job.source.as_0_1 = True
+        if isinstance(job.source, Source):
+            job.source.read_as(manifest.prcwm)
     with _sigterm_as_interrupt(), ExitStack() as stack:
         return _Run(job, options, stack).execute(manifest)
 
