@@ -4,21 +4,18 @@ import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from os import PathLike
 from typing import Any
 
 from prcwm.data.images import ImageSource
 from prcwm.data.locations import Location, LocationLike
-from prcwm.data.outputs import Output
 from prcwm.data.schemas import schema_as_of
 from prcwm.data.tables.columns import names_in
 from prcwm.engine.job import Job, Needs, Trial
 from prcwm.engine.manifest import Manifest, begun_with
 from prcwm.engine.options import RunOptions
-from prcwm.engine.parts import list_parts
 from prcwm.engine.run import run_job
 from prcwm.engine.status import Summary
-from prcwm.errors import InputError
+from prcwm.pipelines.earlier_scans import earlier_scans
 from prcwm.pipelines.keys import KeyLike, as_keys
 from prcwm.pipelines.provenance import provenance_of_inputs
 from prcwm.pipelines.scan_stage import ScanStage
@@ -105,11 +102,10 @@ def scan(
         "keep_columns": kept or None,
         "limit": limit,
     }
-    several = [skip_done] if isinstance(skip_done, str | PathLike | Location) else skip_done
-    earlier = [*map(Location.parse, several)]
-    source = read_images(
-        skip_done=[*filter(None, (_earlier_scan(each, location, record) for each in earlier))],
-    )
+    earlier, doubts = earlier_scans(skip_done, location, settings, loaded_keys)
+    for doubt in doubts:
+        _log.warning("%s", doubt)
+    source = read_images(skip_done=earlier)
 
     def stage_for(manifest: Manifest) -> ScanStage:
         stage = ScanStage(loaded_keys, settings=settings)
@@ -121,22 +117,4 @@ def scan(
     job = Job("scan", source, location, stage_for, record, needs, upgrade=settings.upgraded)
     trial = Trial(ScanStage(loaded_keys, settings=settings).read, _IMAGES_IN_A_DRY_RUN)
     summary = run_job(replace(job, trial=trial), run_options)
-    return replace(summary, remarks=[*choice.notes, *choice.warnings, *summary.remarks])
-
-
-def _earlier_scan(earlier: Location, output: Location, record: dict[str, Any]) -> Output | None:
-    """None if it has no rows. InputError if its verdicts do not answer this scan's question."""
-    manifest = Manifest.read(earlier)
-    if manifest is None or manifest.job != "scan" or earlier == output:
-        raise InputError(f"--skip-done takes the OUTPUT of another scan, and {earlier} is not one.")
-    then = manifest.settings
-    for name, noun in (("key_ids", "key"), ("model", "model")):
-        wanted, tried = ([v] if isinstance(v, str) else v for v in (record[name], then[name]))
-        if untried := [each for each in wanted if each not in tried]:
-            raise InputError(
-                f"{earlier} did not look for {noun} {untried[0]}, so its images cannot be skipped. "
-                "Leave it out of --skip-done."
-            )
-    if other := [n for n in ("effort", "geometry", "fpr") if then.get(n) != record[n]]:
-        _log.warning("%s had another --%s; its images are skipped all the same", earlier, other[0])
-    return Output.open(earlier) if list_parts(earlier) else None
+    return replace(summary, remarks=[*choice.notes, *choice.warnings, *doubts, *summary.remarks])

@@ -40,6 +40,8 @@ _Location = str | InstanceOf[PathLike] | InstanceOf[Location]
 _Model = _Location | InstanceOf[ModelRef]
 _Reader = _Location | InstanceOf[ReaderFile]
 _MODELS = f"{', '.join(SHORT_NAMES)}, demo, a hub id with an optional @revision, or a folder"
+# In the record of several models, these are lists.
+_OF_EACH_MODEL = ("model", "model_revision", "model_fingerprint", "reader_fingerprint")
 
 # Manifests of version 0.1 record a shipped reader as if the user had chosen it.
 _SHIPPED_WITH_0_1 = (
@@ -324,8 +326,30 @@ class DetectionSettings(Settings):
         ]
         if len(records) == 1:
             return records[0]
-        of_each = ("model", "model_revision", "model_fingerprint", "reader_fingerprint")
-        return records[0] | {name: [record[name] for record in records] for name in of_each}
+        return records[0] | {name: [record[name] for record in records] for name in _OF_EACH_MODEL}
+
+    def differences_from(self, recorded: Mapping[str, Any]) -> list[str]:
+        """The flags in which pinned settings differ from a record that has all their models.
+
+        Whatever `record` holds is compared, so a new field needs no line here.
+        """
+        then, flags = self.upgraded(recorded), []
+        models_then = _listed(then["model"])
+        for alone in self.by_model():
+            for name, value in alone.record().items():
+                earlier = then.get(name)
+                if name in _OF_EACH_MODEL and isinstance(earlier, list):
+                    earlier = earlier[models_then.index(alone.model_ref.name)]
+                # A hub model is not pinned where a reader alone is used.
+                is_unpinned = name.startswith("model_") and None in (earlier, value)
+                if earlier != value and not is_unpinned:
+                    flags.append(self._flag_behind(name))
+        return list(dict.fromkeys(flags))
+
+    def _flag_behind(self, recorded_name: str) -> str:
+        if recorded_name.startswith("model_"):
+            return "revision of --model"
+        return str(self.flag_of(recorded_name.removesuffix("_fingerprint")).name)
 
     def upgraded(self, recorded: Mapping[str, Any]) -> dict[str, Any]:
         today = super().upgraded(recorded)
