@@ -1,6 +1,7 @@
 """The CPU time of a `fast` verdict on unmarked files, decoding included, on one thread.
 
-The arms take each file in turn. Version 0.1 comes from git's history, and runs in its own process.
+The arms take each file in turn, and every ratio is the median of the files' own ratios.
+Version 0.1 comes from git's history, and runs in its own process.
 Run as `python -m benchmarks.detection_speed [photos] [png] [wide] [families]`.
 Each takes a minute or two.
 """
@@ -20,6 +21,7 @@ import cv2
 import numpy as np
 import torch
 from imwatermark import WatermarkDecoder
+from numpy.typing import NDArray
 from PIL import Image, ImageOps
 
 from benchmarks.code_trials import SD21, conclude, robust_key, seeded_key, timed
@@ -39,8 +41,10 @@ SIZES = [
     (4000, 3000),
 ]
 PHOTOS_A_SIZE = 14
+PILLOW = "Pillow alone"
 
 Arm = Callable[[bytes], float]  # the seconds that a file takes
+Times = Mapping[str, NDArray[np.float64]]  # by arm: the seconds, (groups, files)
 
 
 def pillow(data: bytes) -> float:
@@ -75,25 +79,34 @@ def version_0_1() -> Iterator[Callable[[str, bytes], float]]:
             yield seconds
 
 
-def race(arms: Mapping[str, Arm], groups: Mapping[str, Sequence[bytes]]) -> dict[str, float]:
-    """Print the milliseconds by arm and group, and return each arm's mean."""
+def race(arms: Mapping[str, Arm], groups: Mapping[str, Sequence[bytes]]) -> Times:
+    """Print each arm's median milliseconds by group, its mean, and its ratio to Pillow."""
     for name, arm in arms.items():  # compiles, and expands the keys for these sizes
         for files in groups.values() if name != "dwtDct" else ():
             arm(files[0])
-    times = np.array(
+    seconds = np.array(
         [[[arm(data) for arm in arms.values()] for data in files] for files in groups.values()]
     )
-    print("| |", " | ".join(groups), "| mean |")
-    for name, own in zip(arms, 1000 * times.mean(axis=1).T, strict=True):
-        print(f"| {name} |", " | ".join(f"{ms:.1f}" for ms in (*own, own.mean())), "|", flush=True)
-    return dict(zip(arms, times.mean(axis=(0, 1)), strict=True))
+    times = {name: seconds[:, :, column] for column, name in enumerate(arms)}
+    print("| |", " | ".join(groups), "| median | mean | × Pillow |")
+    for name, own in times.items():
+        cells = [*np.median(own, axis=1), np.median(own), own.mean()]
+        milliseconds = " | ".join(f"{1000 * cell:.1f}" for cell in cells)
+        print(f"| {name} | {milliseconds} | {ratio(times, name, PILLOW):.1f} |", flush=True)
+    return times
 
 
-def within(mean: Mapping[str, float], *limits: tuple[str, str, float]) -> dict[str, bool]:
-    return {
-        f"{a} takes {mean[a] / mean[b]:.3f}× {b}; limit {x:.3g}×": mean[a] <= x * mean[b]
-        for a, b, x in limits
-    }
+def ratio(times: Times, arm: str, other: str) -> float:
+    """The median of each file's own ratio. In a ratio of means, the largest files would decide."""
+    return float(np.median(times[arm] / times[other]))
+
+
+def within(times: Times, *limits: tuple[str, str, float]) -> dict[str, bool]:
+    targets = {}
+    for arm, other, limit in limits:
+        measured = ratio(times, arm, other)
+        targets[f"{arm} takes {measured:.3f}× {other}; limit {limit:.3g}×"] = measured <= limit
+    return targets
 
 
 def race_families() -> dict[str, bool]:
@@ -103,9 +116,9 @@ def race_families() -> dict[str, bool]:
     models = list(MODELS.values())[1:]
     arms = {model: ours(robust_key, model=model, sizes=[(1024, 1024)]) for model in models}
     arms |= {f"{model}, any size": ours(robust_key, model=model) for model in ("sdxl", "flux")}
-    arms["Pillow alone"] = pillow
-    mean = race(arms, {f"{len(files)} PNGs of 1024 px": files})
-    return within(mean, *((model, "Pillow alone", 3) for model in models))
+    arms[PILLOW] = pillow
+    times = race(arms, {f"{len(files)} PNGs of 1024 px": files})
+    return within(times, *((model, PILLOW, 3) for model in models))
 
 
 def main(parts: Sequence[str]) -> int:
@@ -128,7 +141,7 @@ def main(parts: Sequence[str]) -> int:
             }
 
         usual = ("paper key", "version 0.1", 1), ("ten robust keys", "robust key", 2)
-        sized = {"robust key, --size": ours(robust_key, sizes=[(512, 512)]), "Pillow alone": pillow}
+        sized = {"robust key, --size": ours(robust_key, sizes=[(512, 512)]), PILLOW: pillow}
         if "photos" in parts:
             chosen = [photos()[i :: len(SIZES)][:PHOTOS_A_SIZE] for i in range(len(SIZES))]
             groups = {
@@ -137,21 +150,21 @@ def main(parts: Sequence[str]) -> int:
                 ]
                 for size, paths in zip(SIZES, chosen, strict=True)
             }
-            mean = race(arms("basic") | sized | {"dwtDct": dwt_dct}, groups)
+            times = race(arms("basic") | sized | {"dwtDct": dwt_dct}, groups)
             faster = (
                 ("robust key", "version 0.1", 1 / 4),
                 ("robust key, --size", "version 0.1", 1 / 6),
             )
-            targets |= {f"photos: {k}": v for k, v in within(mean, *usual, *faster).items()}
+            targets |= {f"photos: {k}": v for k, v in within(times, *usual, *faster).items()}
         if "png" in parts:
             files = [path.read_bytes() for path in sorted(SD21.glob("pairs/*.png"))]
-            mean = race(arms("basic") | sized, {"512 px PNG": files})
-            limits = *usual, ("robust key", "Pillow alone", 2.5)
-            targets |= {f"PNG: {k}": v for k, v in within(mean, *limits).items()}
+            times = race(arms("basic") | sized, {"512 px PNG": files})
+            limits = *usual, ("robust key", PILLOW, 2.5)
+            targets |= {f"PNG: {k}": v for k, v in within(times, *limits).items()}
         if "wide" in parts:
-            mean = race(arms("wide"), {"512 px PNG, `wide`": pngs[:4]})
+            times = race(arms("wide") | {PILLOW: pillow}, {"512 px PNG, `wide`": pngs[:4]})
             limits = *usual, ("robust key", "version 0.1", 1)
-            targets |= {f"wide: {k}": v for k, v in within(mean, *limits).items()}
+            targets |= {f"wide: {k}": v for k, v in within(times, *limits).items()}
     return conclude(targets)
 
 
