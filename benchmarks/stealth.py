@@ -1,34 +1,45 @@
-"""What someone without the key needs in order to tell marked latents from noise, at n = 16384.
+"""What someone without the key needs in order to tell marked latents from noise, and can then do.
 
-The attacker has readings of a given ρ, of latents under one key and with one message.
-Run as `python -m benchmarks.stealth`. It takes about five minutes, and 3 GB.
+The attacker has readings of latents under one key and with one message, at n = 16384 unless stated.
+Run as `python -m benchmarks.stealth [checks] [tests] [recovery]`. Together they take about eight
+minutes on one core, and 6 GB.
+
+checks: the codes' parity checks, and how many readings of a given ρ show them.
+tests: every keyless test on the same number of exact latents, of each code and of plain noise.
+recovery: the robust code's whole graph and pad, by `benchmarks.recovery`.
 """
 
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.stats import norm
 
-from benchmarks.code_keys import correlated_pairs
-from benchmarks.code_trials import SHAPE, N, conclude, correlated, robust_key, seeded_key
+from benchmarks.code_trials import N, conclude, robust_key, seeded_key
+from benchmarks.keyless_tests import keyless_tests, moment
+from benchmarks.matching import LEVEL, Floats
+from benchmarks.outsider_readings import many_latents, marked_latents, readings
+from benchmarks.stealth_recovery import measure_recovery
 from prcwm.prc import gf2
+from prcwm.prc.indexed import IndexedParameters
 from prcwm.prc.key import Key
-from prcwm.prc.latents import plain_latent, sample_latent
+from prcwm.prc.keyfile import KeyMaterial
 from prcwm.prc.paper.code import PaperCode
 from prcwm.prc.robust.code import RobustCode
+from prcwm.prc.xof import xof
 
 KEYS = {
     "paper, t = 3": seeded_key(0),
     "robust, 64 bits": robust_key(0),
     "robust, 512 bits": robust_key(0, 512),
 }
+INDEXED_KEY = Key(KeyMaterial(IndexedParameters(), xof(32, "public", 0)))
 RHOS = (1.0, 0.9, 0.55)
-LATENTS, LEVEL = 4096, 1e-3
-Floats = NDArray[np.float32]
+LATENTS = 4096  # from which the sets of the moment test are drawn
+CONTROL_LATENTS = 256  # of a code that is there only to show that a test can fire
 
 
 def fingerprints(key: Key, n: int = N) -> NDArray[np.uint64]:
@@ -57,20 +68,6 @@ def count_checks(prints: NDArray[np.uint64]) -> dict[int, int]:
     runs = runs[runs > 1]
     twos = int(np.searchsorted(sums, np.uint64(1)))
     return {2: twos, 3: int(threes.sum()) // 3, 4: int((runs * (runs - 1) // 2).sum()) // 3}
-
-
-def readings(latents: Floats, rho: float) -> Floats:
-    """Each value's expected sign, as the attacker best estimates it, at a mean square of 1."""
-    if rho == 1:
-        return np.sign(latents)
-    noisy = correlated(rho)(latents, np.random.default_rng(0)) * rho
-    soft = np.tanh(np.float32(0.8 * rho / math.sqrt(1 - rho**2)) * noisy)
-    return soft / np.sqrt(np.mean(soft**2))
-
-
-def moment(products: Floats, power: int) -> NDArray[np.floating]:
-    """A Hermite polynomial of inner products. Its mean is 0 for noise, and grows with checks."""
-    return products**3 - 3 * products if power == 3 else products**4 - 6 * products**2 + 3
 
 
 def latents_for_moment(marked: Floats, plain: Floats, power: int) -> int | None:
@@ -122,8 +119,8 @@ def extrapolated_for_moment(bias: float, weight: int, checks: int) -> int:
     return math.ceil(math.sqrt(2 * math.factorial(weight)) * norm.isf(LEVEL) / mean)
 
 
-def main() -> int:
-    noise = plain_latent((1024, *SHAPE), seed=0).reshape(-1, N)
+def measure_checks() -> dict[str, bool]:
+    noise = many_latents(None)[:1024]
 
     def products(soft: Floats) -> Floats:
         return soft @ soft.T / np.float32(math.sqrt(N))
@@ -136,21 +133,62 @@ def main() -> int:
         weight = min(w for w, count in counts.items() if count)
         tries, checks = math.comb(N, weight) / counts[weight], some_checks(prints, weight)
         print(f"{name}: checks by weight {counts}; 2^{math.log2(tries):.1f} tries to hit one")
-        latents = sample_latent(key, (LATENTS, *SHAPE), "fixed", seed=0).reshape(-1, N)
+        latents = many_latents(key)[:LATENTS]
         for rho in RHOS:
             soft = readings(latents, rho)
-            bias, (pairs, _) = check_bias(soft, checks), correlated_pairs(soft[:1024])
+            bias = check_bias(soft, checks)
             measured = latents_for_moment(products(soft), null(rho), weight)
             print(
-                f"  ρ = {rho}: {pairs} correlated pairs in 1024; latents for moment {weight}: "
+                f"  ρ = {rho}: latents for moment {weight}: "
                 f"{measured}, by formula {extrapolated_for_moment(bias, weight, counts[weight])}; "
                 f"for a check: {latents_for_check(bias, tries)}",
                 flush=True,
             )
         if key.sparsity is None:
             targets[f"{name}: no check of weight below 4"] = weight == 4
+    return targets
+
+
+def measure_tests() -> dict[str, bool]:
+    """A test that stays at chance says something only if another code makes it fire."""
+    robust_tests = {"moment 4", "check of weight 4"}
+    # Each source of latents, and the tests that must fire on it. With none, no test may.
+    sources: dict[str, tuple[Key | None, set[str]]] = {
+        "plain noise": (None, set()),
+        "indexed": (INDEXED_KEY, set()),
+        "robust, 64 bits": (KEYS["robust, 64 bits"], robust_tests),
+        "robust, 512 bits": (KEYS["robust, 512 bits"], {"moment 4"}),
+        "paper, t = 3": (KEYS["paper, t = 3"], {"moment 3", "check of weight 3"}),
+    }
+    targets: dict[str, bool] = {}
+    for name, (key, expected) in sources.items():
+        targets |= judge(name, many_latents(key), expected)
+    control = marked_latents(seeded_key(0, sparsity=2), CONTROL_LATENTS)
+    return targets | judge("paper, t = 2", control, {"correlated pair"})
+
+
+def judge(name: str, latents: Floats, expected: set[str]) -> dict[str, bool]:
+    outcomes = keyless_tests(readings(latents, 1))
+    print(f"{name}, {len(latents)} exact latents:")
+    for test, outcome in outcomes.items():
+        print(f"  {test}: {outcome.score:.1f}; threshold {outcome.threshold:.1f}", flush=True)
+    fired = {test for test, outcome in outcomes.items() if outcome.fires}
+    if not expected:
+        return {f"{name}: every test stays at chance": not fired}
+    return {f"{name}: shown by {' and '.join(sorted(expected))}": expected <= fired}
+
+
+PARTS = {"checks": measure_checks, "tests": measure_tests, "recovery": measure_recovery}
+
+
+def main(parts: Sequence[str]) -> int:
+    if unknown := [part for part in parts if part not in PARTS]:
+        sys.exit(f"there is no part {unknown[0]!r}. Choose from: {', '.join(PARTS)}.")
+    targets: dict[str, bool] = {}
+    for part in parts:
+        targets |= PARTS[part]()
     return conclude(targets)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(sys.argv[1:] or list(PARTS)))
