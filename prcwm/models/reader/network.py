@@ -40,6 +40,16 @@ class ReaderNetwork(nn.Module):
         """A latent with more channels holds finer detail, which is read at full size."""
         return cls(channels) if channels <= 4 else cls(channels, 64, 4, 8, 32)
 
+    def renew_heads(self, channels: int) -> None:
+        """Replace the last layers with ones that say nothing yet, about so many channels."""
+        assert self.screen
+        self.head = _head(self.width, 2 * channels)
+        self.screen.head = _head(self.screen_width, 2 * channels)
+        for head in (self.head, self.screen.head):
+            assert head.bias is not None
+            nn.init.zeros_(head.bias)
+        self.channels_last()
+
     def channels_last(self) -> Self:
         """The layout in which convolutions run fastest."""
         return self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]

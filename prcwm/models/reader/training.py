@@ -65,13 +65,15 @@ def fit_reader(
     return network, rho
 
 
-def starting_network(file: ReaderFile, space: str) -> ReaderNetwork:
-    """Another latent space has other channels, so the last layers then start afresh."""
+def starting_network(file: ReaderFile, space: str, channels: int | None = None) -> ReaderNetwork:
+    """The network of `file`, to be trained on for the latent `space`.
+
+    Another space has other channels, so the last layers then start afresh. `channels` is their
+    number, where that differs too.
+    """
     network = Reader(file, torch.device("cpu")).network
-    assert network.screen
-    for head in (network.head, network.screen.head) if file.description.space != space else ():
-        for values in head.parameters():
-            values.zero_()
+    if file.description.space != space:
+        network.renew_heads(channels or file.description.layout.channels)
     return network
 
 
