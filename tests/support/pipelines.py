@@ -6,10 +6,12 @@ import diffusers
 import torch
 import transformers
 
+from prcwm.models.families.chat import Flux2, Flux2Klein, ZImage
 from tests.support.models import DEMO
 
 FAMILIES = ("sd", "sdxl", "sd3", "flux", "qwen-image")
-FLOWS = FAMILIES[2:]
+CHAT_FAMILIES = ("z-image", "flux2", "flux2-klein")  # their text encoders are chat models
+FLOWS = (*FAMILIES[2:], *CHAT_FAMILIES)
 WIDTH = 16
 _BETAS = {"beta_start": 0.00085, "beta_end": 0.012, "beta_schedule": "scaled_linear"}
 _SMALL = {"num_layers": 1, "attention_head_dim": 8, "num_attention_heads": 2}
@@ -142,4 +144,87 @@ def _qwen():
     )
 
 
-_MAKERS = dict(zip(FAMILIES, (_sd, _sdxl, _sd3, _flux, _qwen), strict=True))
+def _chat_tokenizer(template):
+    own = transformers.CLIPTokenizer.from_pretrained(DEMO / "tokenizer")
+    own.chat_template = template
+    return own
+
+
+def _language_model(layers):
+    """FLUX.2 reads the states of layers as deep as 30."""
+    heads = {"num_attention_heads": 1, "num_key_value_heads": 1, "head_dim": 4}
+    sizes = {"hidden_size": WIDTH, "intermediate_size": 4, "vocab_size": len(tokenizer())}
+    return {"num_hidden_layers": layers, **heads, **sizes}
+
+
+def _z_image():
+    transformer = diffusers.ZImageTransformer2DModel(
+        dim=WIDTH,
+        n_layers=1,
+        n_refiner_layers=1,
+        n_heads=2,
+        n_kv_heads=2,
+        cap_feat_dim=WIDTH,
+        axes_dims=[2, 2, 4],
+    )
+    return diffusers.ZImagePipeline(
+        diffusers.FlowMatchEulerDiscreteScheduler(shift=3.0),
+        _vae(16, 0.3611, 0.1159),
+        transformers.Qwen3Model(transformers.Qwen3Config(**_language_model(2))),
+        _chat_tokenizer(ZImage.template),
+        transformer,
+    )
+
+
+def _flux2_parts(guidance_embeds):
+    vae = diffusers.AutoencoderKLFlux2(
+        block_out_channels=[4, 4, 8, 8],
+        layers_per_block=1,
+        norm_num_groups=2,
+        mid_block_add_attention=False,
+    )
+    vae.bn.running_mean.normal_(0, 0.3)
+    vae.bn.running_var.uniform_(1, 4)
+    transformer = diffusers.Flux2Transformer2DModel(
+        **_SMALL,
+        num_single_layers=1,
+        joint_attention_dim=3 * WIDTH,
+        axes_dims_rope=(2, 2, 2, 2),
+        guidance_embeds=guidance_embeds,
+    )
+    scheduler = diffusers.FlowMatchEulerDiscreteScheduler(shift=3.0, use_dynamic_shifting=True)
+    return {"scheduler": scheduler, "vae": vae, "transformer": transformer}
+
+
+def _flux2():
+    vision = {"hidden_size": 4, "intermediate_size": 4, "num_hidden_layers": 1}
+    config = transformers.Mistral3Config(
+        text_config={"model_type": "mistral", **_language_model(30)},
+        vision_config={"model_type": "pixtral", "num_attention_heads": 1, **vision},
+    )
+    return diffusers.Flux2Pipeline(
+        text_encoder=transformers.Mistral3ForConditionalGeneration(config),
+        tokenizer=_chat_tokenizer(Flux2.template),
+        **_flux2_parts(guidance_embeds=True),
+    )
+
+
+def _flux2_klein():
+    return diffusers.Flux2KleinPipeline(
+        text_encoder=transformers.Qwen3ForCausalLM(transformers.Qwen3Config(**_language_model(27))),
+        tokenizer=_chat_tokenizer(Flux2Klein.template),
+        is_distilled=True,
+        **_flux2_parts(guidance_embeds=False),
+    )
+
+
+_MAKERS = {
+    "sd": _sd,
+    "sdxl": _sdxl,
+    "sd3": _sd3,
+    "flux": _flux,
+    "qwen-image": _qwen,
+    "z-image": _z_image,
+    "flux2": _flux2,
+    "flux2-klein": _flux2_klein,
+}

@@ -10,12 +10,14 @@ from prcwm.models.shapes import Layout
 
 INDEX = "model_index.json"
 _TEXT, _IMAGE = "model", "diffusion_pytorch_model"  # the stems of weight files
-_USUAL_CELLS = 128  # along a side, where the denoiser does not say
+USUAL_CELLS = 128  # along a side, where the denoiser does not say
+_KLEIN_BASE_STEPS = 50  # of a klein model that is not distilled, as its pipeline has them
+_KLEIN_BASE_GUIDANCE = 4.0  # likewise
 
 
 @dataclass(frozen=True)
 class Family:
-    name: str  # also that of the latent space of its own VAE
+    name: str
     title: str
     pipeline: str  # the class that a model's INDEX names
     plugin: str  # `module.Class` in this package: a DiffusionModel
@@ -31,6 +33,26 @@ class Family:
     patch: int = 1  # the denoiser takes latents whose sides are multiples of this
     is_flow: bool = False
     takes_negative_prompt: bool = True
+    vae_from: str | None = None  # the family whose VAE it took over, and so whose reader
+    other_models: tuple[str, ...] = ()  # hub ids like `models`, which have no short name
+
+    @property
+    def space(self) -> str:
+        """The name of its own VAE's latent space."""
+        return self.vae_from or self.name
+
+    @property
+    def hub_ids(self) -> tuple[str, ...]:
+        """The models that need no connection to be known as this family's usual ones."""
+        return *self.models.values(), *self.other_models
+
+    def as_indexed(self, index: Mapping[str, Any]) -> "Family":
+        """With what one model's INDEX says differently."""
+        if self.name == "sd3" and index.get("text_encoder_3") == [None, None]:
+            return replace(self, text_encoders=2)
+        if self.name == "flux2-klein" and not index.get("is_distilled"):
+            return replace(self, steps=_KLEIN_BASE_STEPS, guidance=_KLEIN_BASE_GUIDANCE)
+        return self
 
     @property
     def weights(self) -> dict[str, str]:
@@ -122,6 +144,56 @@ FAMILIES = (
         patch=2,
         is_flow=True,
     ),
+    Family(
+        name="z-image",
+        title="Z-Image",
+        pipeline="ZImagePipeline",
+        plugin="chat.ZImage",
+        models={"z-image": "Tongyi-MAI/Z-Image-Turbo"},
+        denoiser="transformer",
+        text_encoders=1,
+        layout=Layout(16, 8, 1024),
+        vae_scale=0.3611,
+        steps=8,
+        guidance=0.0,
+        patch=2,
+        is_flow=True,
+        vae_from="flux",
+    ),
+    Family(
+        name="flux2",
+        title="FLUX.2",
+        pipeline="Flux2Pipeline",
+        plugin="chat.Flux2",
+        models={"flux2": "black-forest-labs/FLUX.2-dev"},
+        denoiser="transformer",
+        text_encoders=1,
+        layout=Layout(32, 8, 1024),
+        vae_scale=1.0,
+        steps=50,
+        guidance=4.0,
+        patch=2,
+        is_flow=True,
+        takes_negative_prompt=False,
+    ),
+    Family(
+        name="flux2-klein",
+        title="FLUX.2 klein",
+        pipeline="Flux2KleinPipeline",
+        plugin="chat.Flux2Klein",
+        models={},
+        other_models=("black-forest-labs/FLUX.2-klein-4B", "black-forest-labs/FLUX.2-klein-9B"),
+        denoiser="transformer",
+        text_encoders=1,
+        layout=Layout(32, 8, 1024),
+        vae_scale=1.0,
+        steps=4,
+        guidance=1.0,
+        patch=2,
+        is_flow=True,
+        takes_negative_prompt=False,
+        vae_from="flux2",
+    ),
 )
 SHORT_NAMES = {name: hub_id for family in FAMILIES for name, hub_id in family.models.items()}
 SUPPORTED = ", ".join(family.title for family in FAMILIES)
@@ -137,7 +209,7 @@ class Architecture:
 
     @classmethod
     def usual(cls, family: Family) -> "Architecture":
-        return cls(family, family.layout, family.name)
+        return cls(family, family.layout, family.space)
 
     @classmethod
     def read(cls, content: Callable[[str], bytes], name: str) -> "Architecture":
@@ -154,16 +226,19 @@ class Architecture:
         if "z_dim" in vae:  # a video VAE, of which images are single frames
             channels, scale = vae["z_dim"], vae["latents_std"][0]
             widths = [vae["base_dim"] * factor for factor in vae["dim_mult"]]
+        elif "batch_norm_eps" in vae:  # FLUX.2's, which keeps its scales among its weights
+            channels, scale = vae["latent_channels"], 1.0
+            widths = vae["block_out_channels"]
         else:
             channels, scale = vae.get("latent_channels", 4), vae.get("scaling_factor", 0.18215)
             widths = vae["block_out_channels"]
-        cells = denoiser.get("sample_size") or _USUAL_CELLS
+        cells = denoiser.get("sample_size") or USUAL_CELLS
         cell = 2 ** (len(widths) - 1)
         layout = Layout(int(channels), cell, cell * (cells if isinstance(cells, int) else cells[0]))
         # The scale was measured on the trained encoder, and fine-tunes keep both.
         signature = [layout.channels, *widths, float(scale)]
         if signature == [family.layout.channels, *family.vae_widths, family.vae_scale]:
-            return cls(family, layout, family.name)
+            return cls(family, layout, family.space)
         return cls(family, layout, "vae-" + "-".join(f"{number:g}" for number in signature))
 
 
@@ -176,8 +251,7 @@ def family_of(index: bytes, name: str) -> Family:
         raise ModelError(f"{INDEX} of {name} is damaged. Save or copy the model again.") from None
     for family in FAMILIES:
         if family.pipeline == pipeline:
-            lacks_t5 = family.text_encoders == 3 and fields.get("text_encoder_3") == [None, None]
-            return replace(family, text_encoders=2) if lacks_t5 else family
+            return family.as_indexed(fields)
     raise ModelError(
         f"{name} is a {pipeline}, and --model runs the text-to-image pipelines of {SUPPORTED}. "
         "Others take prcwm.sample_latent(...) as `latents=`."

@@ -4,6 +4,7 @@ At time τ, from 0 to 1, a noisy latent is (1 − τ)·x₀ + τ·ε, and its ve
 """
 
 import copy
+import json
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
@@ -18,6 +19,7 @@ from diffusers import FlowMatchEulerDiscreteScheduler
 from torch import Tensor
 
 from prcwm.models import inversion
+from prcwm.models.families import INDEX
 from prcwm.models.families.pipeline import PipelineModel
 
 _CLIP, _T5 = "transformers.CLIPTokenizer", "transformers.T5Tokenizer"
@@ -30,7 +32,13 @@ class FlowModel(PipelineModel):
         saved = kind.load_config(folder / "scheduler", local_files_only=True)
         scheduler = kind.from_config(saved, stochastic_sampling=False)
         pipeline = getattr(diffusers, cls.own_family().pipeline)
-        return pipeline(**dict.fromkeys(cls.classes) | parts, scheduler=scheduler)
+        options = cls._options(json.loads((folder / INDEX).read_bytes()))
+        return pipeline(**dict.fromkeys(cls.classes) | parts, scheduler=scheduler, **options)
+
+    @classmethod
+    def _options(cls, index: dict[str, Any]) -> dict[str, Any]:
+        """The pipeline's own settings, from the model's INDEX."""
+        return {}
 
     @property
     def signal(self) -> Tensor:
@@ -47,10 +55,13 @@ class FlowModel(PipelineModel):
         """Under the empty prompt. A scan meets odd sides too, which are padded."""
         (height, width), patch = noisy.shape[-2:], self.family.patch
         even = F.pad(noisy, (0, -width % patch, 0, -height % patch), "replicate")
-        packed = self.pack(even).to(self.denoiser.dtype)
         times = torch.full((len(noisy),), time, device=noisy.device)
-        output = self.denoiser(packed, **self._unprompted(even, times), return_dict=False)[0]
-        return self.unpack(output.float(), even.shape)[..., :height, :width]
+        return self._predict(even, times)[..., :height, :width]
+
+    def _predict(self, latents: Tensor, times: Tensor) -> Tensor:
+        packed = self.pack(latents).to(self.denoiser.dtype)
+        output = self.denoiser(packed, **self._unprompted(latents, times), return_dict=False)[0]
+        return self.unpack(output.float(), latents.shape)
 
     @abstractmethod
     def _unprompted(self, latents: Tensor, times: Tensor) -> dict[str, Any]:
@@ -60,16 +71,21 @@ class FlowModel(PipelineModel):
         clean = self.invert_decoder(pixels)
         return inversion.invert_flow(self.velocity, clean, self.sampler_times(clean.shape))
 
-    def sampler_times(self, shape: Sequence[int]) -> list[float]:
-        """From 0 to 1: where the pipeline steps, at its usual number of steps."""
-        scheduler, steps = copy.deepcopy(self.pipeline.scheduler), self.family.steps
-        config, tokens = scheduler.config, shape[-1] * shape[-2] / self.family.patch**2
-        reach = (tokens - config.base_image_seq_len) / (
-            config.max_image_seq_len - config.base_image_seq_len
-        )
-        mu = config.base_shift + reach * (config.max_shift - config.base_shift)
-        scheduler.set_timesteps(steps, sigmas=self._unshifted_times(steps), mu=mu)
+    def sampler_times(self, shape: Sequence[int], steps: int | None = None) -> list[float]:
+        """From 0 to 1: where the pipeline steps. The default is its usual number of steps."""
+        steps = steps or self.family.steps
+        tokens = shape[-1] * shape[-2] // self.family.patch**2
+        scheduler = copy.deepcopy(self.pipeline.scheduler)
+        unshifted = self._unshifted_times(steps)
+        scheduler.set_timesteps(steps, sigmas=unshifted, mu=self._mu(tokens, steps))
         return list(scheduler.sigmas.flip(0).tolist())
+
+    def _mu(self, tokens: int, steps: int) -> float:
+        """The logarithm of the factor by which the pipeline multiplies the odds τ / (1 − τ)."""
+        config = self.pipeline.scheduler.config
+        span = config.max_image_seq_len - config.base_image_seq_len
+        reach = (tokens - config.base_image_seq_len) / span
+        return config.base_shift + reach * (config.max_shift - config.base_shift)
 
     def _unshifted_times(self, steps: int) -> Any:
         return np.linspace(1, 1 / steps, steps)

@@ -11,12 +11,13 @@ from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from prcwm.models.devices import Placement, precision_for
 from prcwm.models.diffusion import DiffusionModel, quiet_libraries
-from prcwm.models.families import FAMILIES, Family
+from prcwm.models.families import FAMILIES, USUAL_CELLS, Family
 from prcwm.models.folders import files_in, variant_of
 from prcwm.models.shapes import Layout
 from prcwm.models.spreading import draw_weights, drawing, spread
@@ -37,7 +38,7 @@ class PipelineModel(DiffusionModel):
         self.denoiser = getattr(pipeline, self.family.denoiser)
         self.device = self.denoiser.device
         config, cell = self.denoiser.config, pipeline.vae_scale_factor
-        cells = config.get("sample_size") or pipeline.default_sample_size
+        cells = config.get("sample_size") or getattr(pipeline, "default_sample_size", USUAL_CELLS)
         side = cell * (cells if isinstance(cells, int) else cells[0])
         self.layout = Layout(config.in_channels // self.packing**2, cell, side)
 
@@ -99,12 +100,21 @@ class PipelineModel(DiffusionModel):
         If its scheduler adds noise of its own, `latents` are spread over all the draws.
         `schedule` has that call's `eta`, `sigmas` or `timesteps`.
         """
-        scheduler = self.pipeline.scheduler
-        weights = draw_weights(scheduler, steps, self.family.is_flow, **schedule)
-        draws = map(self.pack, spread(latents, weights))
-        first = next(draws).to(self.denoiser.dtype).contiguous()
-        with drawing(scheduler, draws):
+        draws = spread(latents, self._draw_weights(latents.shape, steps, **schedule))
+        first = self._as_argument(next(draws)).contiguous()
+        with drawing(self.pipeline.scheduler, map(self.pack, draws)):
             yield first
+
+    def _draw_weights(self, shape: Sequence[int], steps: int, **schedule: Any) -> NDArray[Any]:
+        return draw_weights(self.pipeline.scheduler, steps, self.family.is_flow, **schedule)
+
+    def _as_argument(self, latents: Tensor) -> Tensor:
+        """As the pipeline's `latents=`."""
+        return self.pack(latents).to(self.denoiser.dtype)
+
+    def _from_output(self, output: Tensor, shape: Sequence[int]) -> Tensor:
+        """Latents of `shape`, from what the pipeline returns under `output_type="latent"`."""
+        return self.unpack(output, shape)
 
     def denoise(
         self,
@@ -118,7 +128,7 @@ class PipelineModel(DiffusionModel):
         negative = None if negative_prompt is None else [negative_prompt] * len(prompts)
         with self.starting_from(latents, steps) as start:
             clean = self.pipeline(
-                list(prompts),
+                prompt=list(prompts),
                 latents=start,
                 height=height,
                 width=width,
@@ -126,7 +136,7 @@ class PipelineModel(DiffusionModel):
                 output_type="latent",
                 **self._guiding(guidance, negative, len(prompts)),
             ).images
-        return self.unpack(clean.float(), latents.shape)
+        return self._from_output(clean.float(), latents.shape)
 
     def _guiding(self, guidance: float, negative: list[str] | None, count: int) -> dict[str, Any]:
         return {"guidance_scale": guidance, "negative_prompt": negative}
@@ -142,11 +152,13 @@ class PipelineModel(DiffusionModel):
 
     def encoder(self, pixels: Tensor) -> Tensor:
         signed = (pixels / 127.5 - 1).to(self.vae.device, self.vae.dtype)
-        shift, scale = self._normalisation
-        return (self._through_encoder(signed).float() - shift) * scale
+        encoded = self._through_encoder(signed).float()
+        shift, scale = self._normalisation(encoded.shape)
+        return (encoded - shift) * scale
 
     def decoder(self, latents: Tensor, for_inversion: bool = False) -> Tensor:
-        vae, (shift, scale) = self.vae, self._normalisation
+        vae = self.vae
+        shift, scale = self._normalisation(latents.shape)
         if for_inversion:
             is_large = latents[0, 0].numel() > _MOST_CELLS_WITHOUT_CHECKPOINTS
             vae = self._checkpointed_vae if is_large else self._full_precision_vae
@@ -158,9 +170,8 @@ class PipelineModel(DiffusionModel):
     def _through_decoder(self, vae: Any, latents: Tensor) -> Tensor:
         return vae.decode(latents).sample
 
-    @cached_property
-    def _normalisation(self) -> tuple[Tensor | float, Tensor | float]:
-        """A latent is (the VAE's own − shift) · scale."""
+    def _normalisation(self, shape: Sequence[int]) -> tuple[Tensor | float, Tensor | float]:
+        """A latent of `shape` is (the VAE's own − shift) · scale."""
         config = self.vae.config
         scale = config.get("scaling_factor", 1.0)
         if config.get("latents_mean") is None or config.get("latents_std") is None:

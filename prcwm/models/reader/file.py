@@ -133,7 +133,7 @@ def _shipped_for(model: ModelRef) -> ReaderFile | None:
     if replace(about.layout, side=about.family.layout.side) != about.family.layout:
         return None
     _warn_of_own_vae(model.name, about.family.title)
-    return by_space[about.family.name]
+    return by_space[about.family.space]
 
 
 @cache
