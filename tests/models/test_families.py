@@ -217,9 +217,12 @@ def test_a_full_size_vae_is_known_as_its_familys(family):
     if family.name != "qwen-image":
         vae = {"block_out_channels": [128, 256, 512, 512], "scaling_factor": family.vae_scale}
         vae["latent_channels"] = family.layout.channels
+    if family.space == "flux2":
+        with torch.device("meta"):
+            vae = dict(diffusers.AutoencoderKLFlux2().config)
     files = {"model_index.json": {"_class_name": family.pipeline}, "vae/config.json": vae}
     about = Architecture.read(lambda name: json.dumps(files.get(name, {})).encode(), "mine")
-    assert about.space == family.name
+    assert about.space == family.space
 
 
 def test_sharded_weights_are_fetched_in_one_variant():
