@@ -30,6 +30,7 @@ GENERATE_SCHEMA = pa.schema(
         ("key_id", pa.string()),
         *_PICTURE,
         ("truncated", pa.bool_()),  # the prompt was cut at the tokenizer's limit
+        ("noise_id", pa.binary()),  # from which the key draws the image's noise again
     ],
     metadata={
         **_marker("generate"),
@@ -56,14 +57,18 @@ _VERDICT = pa.schema(
     ]
 )
 _AUTHENTICATED = ("authenticated", pa.bool_())  # null unless flagged, and under the paper's code
-SCAN_SCHEMA = pa.schema([*_VERDICT, _AUTHENTICATED], metadata=_marker("scan"))
+_ORIGIN_ID = ("origin_id", pa.string())
+_ORIGIN_SOURCE = ("origin_source", pa.string())
+SCAN_SCHEMA = pa.schema(
+    [*_VERDICT, _AUTHENTICATED, _ORIGIN_ID, _ORIGIN_SOURCE], metadata=_marker("scan")
+)
 TRACED = pa.schema(
     [
         ("match", pa.string()),  # one of MATCHES
         ("similarity", pa.float64()),
-        ("origin_id", pa.string()),
+        _ORIGIN_ID,
         ("prompt", pa.string()),  # the original's
-        ("origin_source", pa.string()),
+        _ORIGIN_SOURCE,
         ("origin_sha256", pa.string()),
         ("changed", pa.string()),  # "left,top,right,bottom; ..." in the original
         ("changed_in_copy", pa.string()),
@@ -73,16 +78,32 @@ TRACED = pa.schema(
 TRACE_SCHEMA = pa.schema([*_VERDICT, *TRACED, _AUTHENTICATED], metadata=_marker("trace"))
 MATCHES = ("different", "altered", "unknown", "same")  # the most suspicious first
 SCHEMAS = {"generate": GENERATE_SCHEMA, "scan": SCAN_SCHEMA, "trace": TRACE_SCHEMA}
-_ADDED_AFTER_0_2 = ("authenticated",)
-_ADDED_AFTER = {
-    "0.1.0": ("frames", "model", "version", *_ADDED_AFTER_0_2),
-    "0.2.0": _ADDED_AFTER_0_2,
+INDEX_SCHEMA = pa.schema(
+    [
+        *_OUTCOME,  # the id is the name of a part of the originals
+        ("part_version", pa.string()),
+        ("part_digest", pa.string()),
+        ("entries", pa.binary()),
+        ("checksum", pa.string()),
+    ],
+    metadata=_marker("index"),
+)
+
+# By job: the columns that a released version did not write.
+_ADDED_AFTER_0_2 = {
+    "generate": ["noise_id"],
+    "scan": ["authenticated", "origin_id", "origin_source"],
+    "trace": ["authenticated"],
 }
+_ADDED_AFTER_0_1 = _ADDED_AFTER_0_2 | {
+    "scan": ["frames", "model", "version", *_ADDED_AFTER_0_2["scan"]]
+}
+_ADDED_AFTER = {"0.1.0": _ADDED_AFTER_0_1, "0.2.0": _ADDED_AFTER_0_2}
 
 
 def schema_as_of(version: str, schema: pa.Schema) -> pa.Schema:
     """The columns of an output that prcwm `version` began, which all its parts must share."""
-    added = _ADDED_AFTER.get(version, ())
+    added = _ADDED_AFTER.get(version, {}).get(str(job_of(schema, "a schema")), [])
     return pa.schema([field for field in schema if field.name not in added], schema.metadata)
 
 

@@ -1,6 +1,5 @@
 """The generate job: prompt files to Parquet shards of watermarked images."""
 
-import hashlib
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -9,6 +8,7 @@ from typing import Any
 from prcwm.data.images import IMAGE_FORMATS
 from prcwm.data.locations import Location, LocationLike
 from prcwm.data.prompts import PromptSource
+from prcwm.data.schemas import schema_as_of
 from prcwm.data.tables.columns import names_in
 from prcwm.engine.job import Job, Needs, Trial
 from prcwm.engine.manifest import Manifest, begun_with
@@ -16,8 +16,9 @@ from prcwm.engine.options import RunOptions
 from prcwm.engine.run import run_job
 from prcwm.engine.status import Summary
 from prcwm.errors import InputError
-from prcwm.pipelines.generate_stage import GenerateStage, nonce_of
+from prcwm.pipelines.generate_stage import GenerateStage
 from prcwm.pipelines.keys import KeyLike, as_key
+from prcwm.prc.latents import job_nonce
 from prcwm.watermark.checks import check_before_generating
 from prcwm.watermark.settings import GENERATION_BATCH, GenerationSettings
 
@@ -104,8 +105,8 @@ def generate(
     needs = Needs(gpu=True, cpus=8, batch_size=GENERATION_BATCH, shard_rows=rows)
 
     def stage_for(manifest: Manifest) -> GenerateStage:
-        own = hashlib.sha256(manifest.nonce.encode()).digest()
-        stage = make(settings=settings, nonce=own if seed is None else nonce_of(seed))
+        stage = make(settings=settings, nonce=job_nonce(manifest.nonce, seed))
+        stage.schema = schema_as_of(manifest.prcwm, stage.schema)
         stage.keep(kept)
         return stage
 

@@ -18,7 +18,7 @@ from prcwm.engine.job import Row
 from prcwm.errors import InputError, RowError
 from prcwm.pipelines.batches import BatchStage
 from prcwm.pipelines.keys import KeyLike, as_key
-from prcwm.prc.latents import image_id, row_seed
+from prcwm.prc.latents import carried_message, image_id, nonce_of, row_seed
 from prcwm.watermark.checks import checked_size
 from prcwm.watermark.settings import GENERATION_BATCH, GenerationSettings, ModelLike
 
@@ -50,6 +50,8 @@ class GenerateStage(BatchStage):
         self.format, self.batch_size = format, batch_size
         self.nonce = secrets.token_bytes(16) if nonce is None else nonce
         self._default_message = self.key.pack_message(message) if self.key else None
+        if self.key and self.key.needs_originals and message is None:
+            self._default_message = None  # its row has an id of its own, and needs no zeros
         self._gives_ids = message is None and self.key is not None and self.key.gives_ids
 
     def load(self) -> None:
@@ -75,8 +77,8 @@ class GenerateStage(BatchStage):
             rows = [inputs[index] for index in indexes]
             made = self._watermarker.generate(
                 [record.prompt for record in rows],
-                [record.message for record in rows] if self.key else None,
-                seeds=[row_seed(self.key, self._nonce(r), r.id, r.prompt, r.message) for r in rows],
+                [carried_message(self.key, row.message) for row in rows] if self.key else None,
+                seeds=[self._seed(record) for record in rows],
                 **dict(look),
             )
             images |= zip(indexes, made, strict=True)
@@ -85,16 +87,17 @@ class GenerateStage(BatchStage):
 
     def rows(self, item: PromptRecord, result: tuple[Image.Image, bool]) -> Iterable[Row]:
         image, truncated = result
-        data = encode_image(image, self.format)
+        data, record = encode_image(image, self.format), self._with_message(item)
         yield {
             "prompt": item.prompt,
             "image": {"bytes": data, "path": None},
-            "message": self._with_message(item).message,
+            "message": record.message,
             "key_id": self.key.id if self.key else None,
             "width": image.width,
             "height": image.height,
             "sha256": hashlib.sha256(data).hexdigest(),
             "truncated": truncated,
+            "noise_id": self._seed(record) if self.key else None,
             **self.kept_fields(item),
         }
 
@@ -146,6 +149,9 @@ class GenerateStage(BatchStage):
             columns = ", ".join(repr(_column(record, name)) for name in look)
             raise InputError(f"{error} This row's own settings are in {columns}.") from None
 
+    def _seed(self, record: PromptRecord) -> bytes:
+        return row_seed(self.key, self._nonce(record), record.id, record.prompt, record.message)
+
     def _nonce(self, record: PromptRecord) -> bytes:
         """A row's own seed stands in for the job's. Web UIs write −1 for a random one."""
         seed = setting_value("seed", dict(record.settings).get("seed", "-1"))
@@ -163,10 +169,6 @@ class GenerateStage(BatchStage):
                 record, message=image_id(self.key, self._nonce(record), record.id, record.prompt)
             )
         return replace(record, message=self._default_message)
-
-
-def nonce_of(seed: int) -> bytes:
-    return hashlib.sha256(f"seed {seed}".encode()).digest()
 
 
 def _look(record: PromptRecord) -> dict[str, str]:

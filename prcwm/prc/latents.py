@@ -1,5 +1,6 @@
 """Initial latents: Gaussian magnitudes under the signs of a codeword."""
 
+import hashlib
 import math
 import secrets
 from collections.abc import Sequence
@@ -88,6 +89,15 @@ def row_seed(key: Key | None, nonce: bytes, id: str, prompt: str, message: bytes
         return xof(32, *fields)
     seed = key.derive(*fields)
     return seed[:NOISE_ID_BYTES] if key.needs_originals else seed
+
+
+def job_nonce(manifest_nonce: str, seed: int | None) -> bytes:
+    """What makes a job's noise its own: its manifest's nonce, unless it was given a seed."""
+    return hashlib.sha256(manifest_nonce.encode()).digest() if seed is None else nonce_of(seed)
+
+
+def nonce_of(seed: int) -> bytes:
+    return hashlib.sha256(f"seed {seed}".encode()).digest()
 
 
 def image_id(key: Key, nonce: bytes, id: str, prompt: str) -> bytes:

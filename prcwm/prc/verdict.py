@@ -24,6 +24,8 @@ class Verdict:
         model: For a watermarked image, the model under which the mark showed.
         authenticated: For a watermarked input, whether only a holder of the key can have made the
             mark. False may mean forged or altered. None under the paper's code, which cannot tell.
+        origin_id: The `id` of the original whose noise the image shows, if originals were given.
+        origin_source: That original's row, as `PART#image/NUMBER`, if it is in storage.
     """
 
     watermarked: bool
@@ -35,11 +37,13 @@ class Verdict:
     frames: str | None = None
     model: str | None = None
     authenticated: bool | None = None
+    origin_id: str | None = None
+    origin_source: str | None = None
 
     @property
     def is_conclusive(self) -> bool:
         """Whether the mark was read whole, so that looking further can add nothing."""
-        return self.message is not None or bool(self.authenticated)
+        return self.message is not None or self.origin_id is not None or bool(self.authenticated)
 
     @property
     def message_text(self) -> str | None:
