@@ -17,6 +17,7 @@ from prcwm.prc.observation import Observation
 
 Floats = NDArray[np.float32]
 
+LEAST_AGREEMENT = 3.0  # below this, the evidence is not worth working out
 _LOWEST_RUNG = -7.0  # with no codeword to find, far fainter marks show than under a code
 
 

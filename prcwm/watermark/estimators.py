@@ -14,6 +14,7 @@ from prcwm.models.reader.features import Floats
 from prcwm.models.reader.reading import Reader
 from prcwm.prc.detect import Finding, detect_latent, detect_soft
 from prcwm.prc.key import Key
+from prcwm.prc.observation import as_planes, leanings_of_latent, leanings_of_soft
 from prcwm.prc.verdict import Verdict
 from prcwm.watermark.geometry.readings import read_view
 from prcwm.watermark.geometry.view import View
@@ -37,6 +38,10 @@ class Estimator(ABC):
     def test(self, keys: Sequence[Key], observed: Floats, fpr: float, share: float) -> Finding:
         """The verdict on one view."""
 
+    @abstractmethod
+    def leanings(self, observed: Floats) -> Floats:
+        """What known noise is tested against: in proportion to each sign's log-odds."""
+
 
 @dataclass(frozen=True)
 class Reading(Estimator):
@@ -53,6 +58,9 @@ class Reading(Estimator):
 
     def test(self, keys: Sequence[Key], observed: Floats, fpr: float, share: float) -> Finding:
         return detect_soft(keys, observed, fpr, share=share)
+
+    def leanings(self, observed: Floats) -> Floats:
+        return leanings_of_soft(observed)
 
 
 @dataclass(frozen=True)
@@ -73,6 +81,9 @@ class Inversion(Estimator):
 
     def test(self, keys: Sequence[Key], observed: Floats, fpr: float, share: float) -> Finding:
         return Finding(self.rule(keys, observed, fpr, share=share), -math.inf)
+
+    def leanings(self, observed: Floats) -> Floats:
+        return leanings_of_latent(as_planes(observed))[0]
 
 
 def inversions_of(effort: Effort, model: Callable[[], DiffusionModel]) -> list[Inversion]:

@@ -58,9 +58,12 @@ class DenseReading:
 
     def observations(self, poses: Sequence[Pose]) -> list[Observation]:
         """The latent as each pose would have it."""
-        columns, rows = (side // self.cell for side in poses[0].canvas)
-        lattices = (self._lattice(pose, self.cell, (columns, rows)) for pose in poses)
-        return [Observation(each.astype(np.float32)) for each in lattices]
+        return [Observation(self.leanings(pose)) for pose in poses]
+
+    def leanings(self, pose: Pose) -> Floats:
+        """(C, h, w), of any scale."""
+        columns, rows = (side // self.cell for side in pose.canvas)
+        return self._lattice(pose, self.cell, (columns, rows)).astype(np.float32)
 
     def samples(self, poses: Sequence[Pose]) -> PoseSamples:
         """Of any poses on one canvas."""

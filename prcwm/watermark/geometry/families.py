@@ -9,7 +9,7 @@ from prcwm.models.shapes import Layout, Size
 from prcwm.prc.code import Code
 from prcwm.prc.key import Key
 from prcwm.prc.observation import Observation, leanings_of_soft
-from prcwm.watermark.geometry.readings import read_view
+from prcwm.watermark.geometry.readings import read_view, rough_leanings
 from prcwm.watermark.geometry.view import View
 
 
@@ -34,10 +34,10 @@ class Context:
     def promise(self, view: View, rough: bool) -> float:
         """How far the best key's screen of a reading lies above what earns the view more work."""
         assert self.reader
-        values = read_view(self.reader, view, rough)
-        observation = Observation(
-            values if rough and self.reader.has_screen else leanings_of_soft(values)
-        )
+        if rough:
+            observation = Observation(rough_leanings(self.reader, view))
+        else:
+            observation = Observation(leanings_of_soft(read_view(self.reader, view)))
         return max(
             code.screen(observation) - (code.promising_if_rough if rough else code.promising)
             for code in self.codes(view.pose.canvas)

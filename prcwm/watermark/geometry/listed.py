@@ -48,7 +48,10 @@ def region_views(raster: Raster, context: Context, turns: bool) -> Iterator[View
     """Each picture that seems to lie within the image, as all of a canvas or as its middle."""
     layout, sizes = context.layout, context.sizes
     most = _REGIONS_AT_NATIVE_SIZE if raster.size == layout.native else None
-    for region in find_regions(raster, sizes or (layout.native,))[:most]:
+    shapes = sizes or (layout.native,)
+    if shapes not in raster.regions:
+        raster.regions[shapes] = find_regions(raster, shapes)
+    for region in raster.regions[shapes][:most]:
         size = region[2] - region[0], region[3] - region[1]
         for quarters in range(4 if turns else 1):
             turned = size[::-1] if quarters % 2 else size
@@ -57,7 +60,7 @@ def region_views(raster: Raster, context: Context, turns: bool) -> Iterator[View
             canvases = matching[:1] + others + [turned] * (turned in matching)
             canvases = canvases or whole_canvases(turned, layout, sizes)
             yield from _with_mirrors(raster, region, (Pose.turned(c, quarters) for c in canvases))
-        if not any(same_shape(size, canvas) for canvas in sizes or (layout.native,)):
+        if not any(same_shape(size, canvas) for canvas in shapes):
             yield from _with_mirrors(raster, region, _centred_crops(size, context))
 
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from prcwm.data.pixels.uploads import Frame
 from prcwm.models.shapes import Size
+from prcwm.watermark.geometry.pose import Box
 
 Pixels = NDArray[np.uint8]  # (H, W, 3)
 
@@ -23,6 +24,7 @@ class Raster:
     def __init__(self, frame: Frame) -> None:
         self.size, self.number, self.exif_quarters = frame.size, frame.number, frame.exif_quarters
         self.readings: dict[Any, Any] = {}  # for the views that share their pixels
+        self.regions: dict[tuple[Size, ...], list[Box]] = {}  # by the shapes that were sought
         self._frame, self.shrink = frame, frame.shrink  # the finest level without more decoding
         self._levels: dict[int, tuple[Pixels, NDArray[np.float64]]] = {}
 

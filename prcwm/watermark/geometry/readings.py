@@ -4,7 +4,14 @@ import numpy as np
 
 from prcwm.models.reader.features import Floats
 from prcwm.models.reader.reading import Reader
+from prcwm.prc.observation import leanings_of_soft
 from prcwm.watermark.geometry.view import View
+
+
+def rough_leanings(reader: Reader, view: View) -> Floats:
+    """(C, h, w): in proportion to each sign's log-odds, by the screen if the reader has one."""
+    values = read_view(reader, view, rough=True)
+    return values if reader.has_screen else leanings_of_soft(values)
 
 
 def read_view(reader: Reader, view: View, rough: bool = False) -> Floats:

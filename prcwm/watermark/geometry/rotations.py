@@ -25,7 +25,8 @@ def rotation_candidates(
 ) -> Iterator[list[Candidate]]:
     """For an image of `size`, a dense reading at a time."""
     by_reading = defaultdict(list)
-    poses = list(_poses(size, canvas, is_forgiving))
+    angles = range(-FULL_TURN // 2, FULL_TURN // 2, _COARSE if is_forgiving else _FINE)
+    poses = list(turned_poses(size, canvas, sorted(angles, key=abs), is_forgiving))
     for pose in poses:
         by_reading[readings.base_of(pose)].append(pose)
     for near in by_reading.values():
@@ -54,11 +55,10 @@ def is_enlarged(size: Size, canvas: Size) -> bool:
     )
 
 
-def _poses(size: Size, canvas: Size, is_forgiving: bool) -> Iterator[Pose]:
-    """The corners were cut off, or kept, or zoomed away. Small angles come first."""
-    angles = sorted(
-        range(-FULL_TURN // 2, FULL_TURN // 2, _COARSE if is_forgiving else _FINE), key=abs
-    )
+def turned_poses(
+    size: Size, canvas: Size, angles: Sequence[int], is_forgiving: bool
+) -> Iterator[Pose]:
+    """The corners were cut off, or kept, or zoomed away."""
     enlarged = is_enlarged(size, canvas)
     for mirrored in (False, True):
         for angle in angles:
