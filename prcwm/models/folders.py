@@ -1,12 +1,12 @@
 """Models in diffusers' folder layout, local or on S3."""
 
 import hashlib
-import os
 import shutil
 import tempfile
 from collections.abc import Collection
 from pathlib import Path
 
+from prcwm.data.cache import cache_folder
 from prcwm.data.locations import Location
 from prcwm.errors import ModelError
 from prcwm.models.families import INDEX, Family, family_of
@@ -70,7 +70,7 @@ def fingerprint(folder: Location) -> str:
 def local_copy(folder: Location, fingerprint: str) -> Path:
     if folder.is_local:
         return folder.path
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "prcwm" / "models"
+    cache = cache_folder("models")
     copy = cache / fingerprint
     if copy.is_dir():
         return copy

@@ -81,7 +81,7 @@ def packed(looks: Floats) -> Bytes:
 
 
 def likeness(look: Floats, codes: Bytes) -> Floats:
-    """Σ cᵢ·signᵢ / Σ |cᵢ| for each of `codes`, (..., BYTES): 1 for a copy, and near 0 for others."""
+    """Σ cᵢ·signᵢ / Σ |cᵢ| for each of `codes`, (..., BYTES): 1 for a copy, near 0 for others."""
     signs = 1 - 2 * np.unpackbits(codes, axis=-1).astype(np.float32)
     return signs @ look / max(float(np.abs(look).sum()), 1e-9)
 
