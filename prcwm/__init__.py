@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from prcwm.prc.verdict import Verdict
     from prcwm.watermark.detector import Detector
     from prcwm.watermark.marked import marked
+    from prcwm.watermark.originals.originals import Originals
     from prcwm.watermark.settings import DetectionSettings, GenerationSettings
     from prcwm.watermark.watermarker import Watermarker
 
@@ -48,6 +49,7 @@ __all__ = [
     "KeyFileError",
     "ModelError",
     "NonFiniteError",
+    "Originals",
     "PrcwmError",
     "RowError",
     "StorageError",
@@ -71,6 +73,7 @@ _HOMES = {
     "Detector": "watermark.detector",
     "GenerationSettings": "watermark.settings",
     "Key": "prc.key",
+    "Originals": "watermark.originals.originals",
     "Verdict": "prc.verdict",
     "Watermarker": "watermark.watermarker",
     "calibrate": "pipelines.calibrate",
