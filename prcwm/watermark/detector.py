@@ -1,6 +1,7 @@
 """From images to verdicts, in this process."""
 
 import logging
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -23,6 +24,8 @@ from prcwm.watermark.checks import check_detection
 from prcwm.watermark.estimators import Estimator
 from prcwm.watermark.geometry.listed import standing_view
 from prcwm.watermark.geometry.raster import Raster
+from prcwm.watermark.originals.matching import with_original
+from prcwm.watermark.originals.originals import OriginalsLike, originals_for
 from prcwm.watermark.plan import Plan, Step, rasters_of, sampled_frames
 from prcwm.watermark.settings import DetectionSettings, ModelLike
 from prcwm.watermark.suspected_model import SuspectedModel
@@ -54,12 +57,15 @@ class Detector:
         model: This, `effort`, `geometry` and `options` are the fields of `DetectionSettings`.
             `settings=` gives a whole one, which the others then override. With a list of models,
             a verdict names the one that matched.
+        originals: The outputs of `generate`, or an `Originals`. Each image is then also tested
+            against the known noise of those that it looks like, and a verdict names its original.
+            They give the models and sizes, unless the settings do. An indexed key needs them.
         device: For the networks. The default is CUDA where there is one.
         diffusion_model: `model`, if it is loaded already. Otherwise it loads when an image first
             needs it.
 
     Raises:
-        InputError: There is no key, or a setting cannot work.
+        InputError: There is no key, an indexed key has no originals, or a setting cannot work.
         ModelError: The settings need a reader, and there is none for this model.
     """
 
@@ -70,6 +76,7 @@ class Detector:
         effort: str | None = None,
         geometry: str | None = None,
         *,
+        originals: OriginalsLike | None = None,
         device: str | torch.device | None = None,
         diffusion_model: DiffusionModel | None = None,
         **options: Any,
@@ -78,7 +85,9 @@ class Detector:
         listed = list(keys) if isinstance(keys, Iterable) else [keys]
         if not listed or not all(isinstance(key, Key) for key in listed):
             raise InputError("a detector needs at least one key. Key.load(path) reads one.")
-        self.settings, self.keys = settings, list({key.id: key for key in listed}.values())
+        self.keys = list({key.id: key for key in listed}.values())
+        self.originals = originals_for(self.keys, originals)
+        self.settings = settings = self.originals.with_their_models(settings)
         self.fpr = settings.fpr or min(key.fpr for key in self.keys)
         self.effort = settings.effort
         self.geometry = "off" if self.effort == "paper" else settings.geometry
@@ -86,7 +95,13 @@ class Detector:
         if diffusion_model and len(by_model) > 1:
             raise InputError("`diffusion_model` is one model. Leave it out when there are several.")
         check_detection(settings, self.keys)
-        self.models = [SuspectedModel(s, self.keys, chosen, diffusion_model) for s in by_model]
+        names = {alone.model_ref.name for alone in by_model}
+        self.models = []
+        for alone in by_model:
+            others = sorted(names - {alone.model_ref.name})
+            self.models.append(
+                SuspectedModel(alone, self.keys, chosen, diffusion_model, self.originals, others)
+            )
         check_detection(settings, self.keys, [model.context.layout for model in self.models])
         self.reader_files = [model.reader_file for model in self.models if model.reader_file]
         self.finest_side = max(model.finest_side for model in self.models)
@@ -95,7 +110,9 @@ class Detector:
         """What the verdict on `image` may try, and pays for."""
         rasters, count = rasters_of(self._as_uploads(image)[0], self.geometry), len(self.models)
         return {
-            model: Plan(rasters, model.estimators, self.geometry, model.context, count)
+            model: Plan(
+                rasters, model.estimators, self.geometry, model.context, count, model.proposer
+            )
             for model in self.models
         }
 
@@ -104,6 +121,8 @@ class Detector:
         for model in self.models:
             for canvas in model.context.sizes or [model.context.layout.native]:
                 model.context.codes(canvas)
+            if model.proposer:
+                model.proposer.load()
             if model.inversions:
                 model.loaded()
 
@@ -172,12 +191,13 @@ class Detector:
             return []
         if not model.reading:
             return list(plan.steps(inversion))
-        plain = plan.plain_steps(inversion)
-        if model not in state.choices:
-            return plain
-        _, choice = state.choices[model]
-        others = [s for s in plain if not s.view.pose.mirrored and s.view != choice.view]
-        return [replace(choice, estimator=inversion), *others]
+        steps = plan.plain_steps(inversion)
+        if model in state.choices:
+            _, choice = state.choices[model]
+            others = [s for s in steps if not s.view.pose.mirrored and s.view != choice.view]
+            steps = [replace(choice, estimator=inversion), *others]
+        taken = {step.view for step in steps}
+        return [s for s in plan.steps_to_originals(inversion) if s.view not in taken] + steps
 
     def _invert(
         self, states: Sequence[_Progress], model: SuspectedModel, inversion: Estimator
@@ -219,8 +239,13 @@ class Detector:
         self, state: _Progress, model: SuspectedModel, step: Step, observed: NDArray[np.float32]
     ) -> Finding:
         """Keep the strongest evidence. A mark that was read whole settles it."""
-        finding = step.estimator.test(self.keys, observed, self.fpr, step.share)
+        finding = Finding(Verdict(False, 0.0), -math.inf)
+        if step.share:
+            finding = step.estimator.test(model.context.keys, observed, self.fpr, step.share)
         new, stage = finding.verdict, step.estimator.name
+        if model.proposer:
+            leanings, share = step.estimator.leanings(observed), step.known_noise_share
+            new = with_original(new, model.proposer, step.view, leanings, self.fpr, share)
         if new.is_conclusive or new.log10_p < state.verdict.log10_p:
             if new.watermarked:
                 new = replace(new, transform=step.view.describe(), model=model.name)

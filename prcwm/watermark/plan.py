@@ -6,7 +6,7 @@ here and nowhere else.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from prcwm.data.pixels.uploads import Frame, Upload
 from prcwm.watermark.estimators import Estimator
@@ -16,6 +16,8 @@ from prcwm.watermark.geometry.families import Context, ListedFamily, ViewFamily
 from prcwm.watermark.geometry.raster import Raster
 from prcwm.watermark.geometry.search import NearbyPoses, OtherSizes, SearchedPoses
 from prcwm.watermark.geometry.view import View
+from prcwm.watermark.originals.candidates import Proposer
+from prcwm.watermark.originals.views import OriginalViews
 from prcwm.watermark.settings import Geometry
 
 _REGIONS_WITHOUT_READER = 8  # views
@@ -26,7 +28,8 @@ SMALLEST_SIDE = 32  # below this, no edit leaves enough of a mark
 class Step:
     estimator: Estimator
     view: View
-    share: float  # of the verdict's e-value
+    share: float  # of the verdict's e-value, for decoding
+    known_noise_share: float = 0.0  # the same, for all the originals together
 
 
 def rasters_of(upload: Upload, geometry: Geometry) -> list[Raster]:
@@ -43,7 +46,8 @@ class Plan:
     """The steps for one image under one of `models` models.
 
     The models have equal shares, and so have a model's estimators and its families. The families
-    depend on the image and the settings, and never on a secret.
+    depend on the image and the settings, and never on a secret. Where a step can both decode and
+    test originals, each has half of its share.
     """
 
     def __init__(
@@ -53,9 +57,16 @@ class Plan:
         geometry: Geometry,
         context: Context,
         models: int = 1,
+        proposer: Proposer | None = None,
     ) -> None:
         self.estimators, self._models = estimators, models
-        self.families = _families(rasters, geometry, context)
+        self._decodes = bool(context.keys)
+        self._decoded = _families(rasters, geometry, context) if self._decodes else []
+        self._of_originals = None
+        if proposer and rasters:
+            own_context = replace(context, sizes=proposer.sizes)
+            self._of_originals = OriginalViews(rasters, geometry, own_context, proposer)
+        self.families: list[ViewFamily] = [*filter(None, [self._of_originals]), *self._decoded]
 
     def steps(self, estimator: Estimator, families: slice = slice(None)) -> Iterator[Step]:
         """Those that the families propose, lazily: a caller that has its answer stops asking."""
@@ -66,7 +77,9 @@ class Plan:
 
     def plain_steps(self, estimator: Estimator) -> list[Step]:
         """The first frame, whole, at its own size and at its likeliest; then the same mirrored."""
-        first = self.families[0]
+        if not self._decoded:
+            return []
+        first = self._decoded[0]
         assert isinstance(first, ListedFamily)
         whole = [view for view in first.views if view.is_whole_image]
         own = [view for view in whole if view.pose.canvas == view.raster.size]
@@ -75,9 +88,22 @@ class Plan:
         views.sort(key=lambda view: view.pose.mirrored)
         return [step for view in views if (step := self._step(estimator, first, view))]
 
+    def steps_to_originals(self, estimator: Estimator) -> list[Step]:
+        """The few that are worth a costly estimator, once a cheap one has had its `steps`."""
+        if (family := self._of_originals) is None:
+            return []
+        steps = (self._step(estimator, family, view) for view in family.worth_inverting())
+        return [step for step in steps if step]
+
     def _step(self, estimator: Estimator, family: ViewFamily, view: View) -> Step | None:
         share = family.prior(view) / len(self.families) / len(self.estimators) / self._models
-        return Step(estimator, view, share) if share else None
+        if not share:
+            return None
+        if self._of_originals is None:
+            return Step(estimator, view, share)
+        if not self._decodes:
+            return Step(estimator, view, 0.0, share)
+        return Step(estimator, view, share / 2, share / 2)
 
 
 def _families(rasters: Sequence[Raster], geometry: Geometry, context: Context) -> list[ViewFamily]:

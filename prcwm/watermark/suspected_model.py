@@ -10,6 +10,8 @@ from prcwm.models.reader.reading import Reader
 from prcwm.prc.key import Key
 from prcwm.watermark.estimators import Estimator, Reading, inversions_of
 from prcwm.watermark.geometry.families import Context
+from prcwm.watermark.originals.candidates import Proposer
+from prcwm.watermark.originals.originals import Originals
 from prcwm.watermark.settings import DetectionSettings, with_way_out
 
 
@@ -22,13 +24,21 @@ class SuspectedModel:
         keys: Sequence[Key],
         device: torch.device,
         loaded: DiffusionModel | None = None,
+        originals: Originals | None = None,
+        other_models: Sequence[str] = (),
     ) -> None:
         self._settings, self._device, self._loaded = settings, device, loaded
         model, file = settings.model_ref, settings.reader_file()
         self.name, self.reader_file = model.name, file
         reader = Reader(file, device) if file else None
         layout = file.layout_for(model) if file else model.architecture.layout
-        self.context = Context(layout, keys, reader, settings.sizes)
+        decodable, sizes = [key for key in keys if not key.needs_originals], settings.sizes
+        self.proposer = None
+        if originals and originals.sizes:
+            self.proposer = Proposer(originals, keys, layout, sizes, other_models)
+            if all(map(originals.may_hold, decodable)):  # any other key's sizes are unknown
+                sizes = self.proposer.sizes
+        self.context = Context(layout, decodable, reader, sizes)
         self.reading = Reading(reader) if reader else None
         self.inversions = inversions_of(settings.effort, self.loaded)
         self.estimators: list[Estimator] = [*filter(None, [self.reading]), *self.inversions]

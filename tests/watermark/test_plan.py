@@ -12,17 +12,19 @@ import prcwm
 from prcwm.data.pixels.uploads import as_upload
 from prcwm.models.shapes import Layout
 from prcwm.prc.detect import Finding
+from prcwm.prc.latents import plain_latent
 from prcwm.watermark.estimators import Inversion, Reading
 from prcwm.watermark.geometry.families import Context, ListedFamily
 from prcwm.watermark.geometry.pose import FULL_TURN, Pose
 from prcwm.watermark.geometry.raster import Raster
 from prcwm.watermark.geometry.search import NearbyPoses, SearchedPoses
 from prcwm.watermark.geometry.view import View
+from prcwm.watermark.originals.views import OriginalViews
 
 FROZEN = Path(__file__).parents[1] / "frozen"
 KEY = prcwm.Key.load(FROZEN / "key-v1.key")
 IMAGE = Image.open(FROZEN / "key-v1-image.png").convert("RGB")
-SEARCHED = [SearchedPoses, NearbyPoses]
+SEARCHED = [SearchedPoses, NearbyPoses, OriginalViews]
 NOISE = Image.fromarray(np.random.default_rng(0).integers(0, 256, (512, 512, 3), dtype=np.uint8))
 
 
@@ -51,6 +53,10 @@ def test_a_searched_family_sums_to_one_over_every_view_that_it_could_reach(kind)
     views = [View(raster, Pose.turned((w, 4)), r) for w, r in zip((4, 6), regions, strict=True)]
     if kind is SearchedPoses:
         family = SearchedPoses(raster, context, None)
+    elif kind is OriginalViews:
+        context = replace(context, sizes=((4, 4), (6, 4)))
+        raster.regions[context.sizes] = [regions[1]]
+        family = OriginalViews([raster], "basic", context, None)
     else:
         family = NearbyPoses([ListedFamily(views, context)], context)
 
@@ -89,6 +95,23 @@ def test_every_test_gets_the_share_that_its_family_gives_it(effort, geometry, mo
     assert [share for name, share in shares if name == "reader"] == priors != []
     for name in ("reader", "inversion"):
         assert sum(share for own, share in shares if own == name) <= 1 / len(plan.estimators)
+
+
+@pytest.mark.parametrize("code", ["robust", "indexed"])
+@pytest.mark.parametrize("geometry", ["off", "basic"])
+def test_decoding_and_known_noise_divide_each_steps_share(code, geometry):
+    originals = prcwm.Originals.from_latents([IMAGE], [plain_latent((4, 64, 64))], "demo")
+    key = prcwm.Key.generate(code=code)
+    detector = prcwm.Detector(key, effort="standard", geometry=geometry, originals=originals)
+    (plan,) = detector.plans(IMAGE).values()
+    assert [type(family) for family in plan.families].count(OriginalViews) == 1
+    for number, family in enumerate(plan.families):
+        for step in plan.steps(plan.estimators[0], slice(number, number + 1)):
+            whole = family.prior(step.view) / len(plan.families) / len(plan.estimators)
+            decoding = whole / 2 if code == "robust" else 0
+            assert (step.share, step.known_noise_share) == (decoding, whole - decoding)
+    first = next(plan.steps(plan.estimators[0]))
+    assert first.view.pose == Pose.turned(IMAGE.size)
 
 
 @pytest.mark.parametrize(
