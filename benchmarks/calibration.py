@@ -1,6 +1,6 @@
 """How often p ≤ α on latents without a mark, each tested under a fresh pad.
 
-Run as `python -m benchmarks.calibration [paper] [robust]`. Each takes 5 to 15 minutes.
+Run as `python -m benchmarks.calibration [paper] [robust] [indexed]`. Each takes 2 to 15 minutes.
 """
 
 import sys
@@ -11,23 +11,44 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.stats import binom
 
-from benchmarks.code_trials import SD21, SHAPE, conclude, robust_key, seeded_key
-from prcwm.prc.detect import detect_latent
+from benchmarks.code_trials import SD21, SHAPE, conclude, indexed_key, robust_key, seeded_key
+from prcwm.prc import known_noise
+from prcwm.prc.detect import Budget, detect_latent
 from prcwm.prc.key import Key
+from prcwm.prc.latents import sample_latent
+from prcwm.prc.observation import leanings_of_latent
 
 ALPHAS = (1e-1, 1e-2, 1e-3, 1e-4)
 TRIALS = 100_000
-CODES: dict[str, Callable[[int], Key]] = {"paper": seeded_key, "robust": robust_key}
+CODES: dict[str, Callable[[int], Key]] = {
+    "paper": seeded_key,
+    "robust": robust_key,
+    "indexed": indexed_key,
+}
 
 
 def null_log10_ps(key: Key, latents: Sequence[NDArray], trials: int, seed: int) -> NDArray:
     """Replaces the key's pad for each trial: the bound is over the pad, and that is quick."""
+    if key.needs_originals:
+        return known_noise_log10_ps(key, latents, trials, seed)
     rng, code = np.random.default_rng(seed), key.code(latents[0].size)
     log10_ps = np.empty(trials)
     for trial in range(trials):
         key._codes[code.n] = code.with_pad(rng.integers(0, 2, code.n, np.uint8))
         log10_ps[trial] = detect_latent(key, latents[trial % len(latents)]).log10_p
     key._codes[code.n] = code
+    return log10_ps
+
+
+def known_noise_log10_ps(key: Key, latents: Sequence[NDArray], trials: int, seed: int) -> NDArray:
+    """Against a new original in each trial, which is the only one: nothing else is paid for."""
+    leanings = [leanings_of_latent(latent)[0] for latent in latents]
+    budget, log10_ps = Budget([key], key.fpr, log_share=0.0), np.zeros(trials)
+    for trial in range(trials):
+        own = leanings[trial % len(leanings)]
+        noise = sample_latent(key, own.shape, seed=seed * trials + trial)
+        if known_noise.agreement(own, noise) >= known_noise.LEAST_AGREEMENT:
+            log10_ps[trial] = budget.log10_p(known_noise.log_evidence(own, noise))
     return log10_ps
 
 

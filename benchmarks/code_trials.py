@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from prcwm.prc.indexed import IndexedParameters
 from prcwm.prc.key import Key
 from prcwm.prc.keyfile import KeyMaterial
 from prcwm.prc.latents import sample_latent
@@ -33,6 +34,11 @@ def seeded_key(seed: int, message_bits: int = 512, fpr: float = 1e-9, sparsity: 
 def robust_key(seed: int, message_bits: int = 64, fpr: float = 1e-9) -> Key:
     """As `seeded_key`, of the robust code."""
     return Key(KeyMaterial(RobustParameters(message_bits, fpr), xof(32, "public", seed)))
+
+
+def indexed_key(seed: int, fpr: float = 1e-9) -> Key:
+    """As `seeded_key`, of the indexed code."""
+    return Key(KeyMaterial(IndexedParameters(fpr=fpr), xof(32, "public", seed)))
 
 
 def correlated(rho: float) -> Channel:

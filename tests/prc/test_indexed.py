@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from benchmarks import calibration
 from prcwm import InputError, Key, detect_latent, replay_key, sample_latent
 from prcwm.prc import known_noise
 from prcwm.prc.latents import plain_latent, row_latent, row_seed, row_signs
@@ -78,6 +79,14 @@ def test_the_e_value_has_mean_one_over_every_choice_of_signs():
     values = np.exp([known_noise.log_evidence(leanings, magnitudes * each) for each in signs])
     assert values.mean() == pytest.approx(1, abs=1e-9)
     assert values.max() > 2
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "heavy-tailed", "constant"])
+def test_null_p_values_are_calibrated(kind):
+    latents = calibration.simulated_latents((4, 8, 8), 50)[kind]
+    ps = calibration.null_log10_ps(KEY, latents, 4000, seed=0)
+    assert ps.min() < 0
+    assert all(calibration.within_bound(ps, alpha) for alpha in calibration.ALPHAS)
 
 
 @pytest.mark.parametrize("shape", [SHAPE, (16, 128, 128)])
