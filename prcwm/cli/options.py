@@ -92,6 +92,13 @@ def add_detection_options(parser: argparse.ArgumentParser) -> None:
         metavar="KEY",
         help="a key file; repeat it for several",
     )
+    group.add_argument(
+        "--originals",
+        action="append",
+        metavar="OUTPUT",
+        help="an output of generate, or a glob; repeat it for several. It finds fainter marks, "
+        "names each copy's original, and gives the model and sizes",
+    )
     add_settings(group, DetectionSettings)
 
 

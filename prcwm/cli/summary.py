@@ -13,7 +13,11 @@ if TYPE_CHECKING:
 
 Line = tuple[str, str]
 
-_COUNTS = {"truncated": "prompts cut at the tokenizer's limit", "decoded": "messages"}
+_COUNTS = {
+    "truncated": "prompts cut at the tokenizer's limit",
+    "decoded": "messages",
+    "matched": "to their originals",
+}
 _ALWAYS_COUNTED = {"scan": ("watermarked",), "trace": ("same", "altered", "different", "unknown")}
 
 

@@ -52,10 +52,12 @@ def match_words(row: Mapping[str, Any]) -> str:
     return f"{words[row['match']]}, similarity {row['similarity']:.2f}"
 
 
-def what_else_to_try(settings: DetectionSettings) -> str:
+def what_else_to_try(settings: DetectionSettings, has_originals: bool = False) -> str:
     """For images without a verdict of watermarked. Under a wrong model nothing else helps."""
     tried = ", ".join(model.name for model in settings.model_refs)
     advice = [f"--model must name the model that made the image, and only {tried} was tried"]
+    if not has_originals:
+        advice.append("--originals, with the output of `generate`, finds far fainter marks")
     if settings.effort == "paper":
         advice.append(
             "another --effort also finds mirrored, resized and framed copies, and fainter marks"
@@ -63,7 +65,7 @@ def what_else_to_try(settings: DetectionSettings) -> str:
     elif settings.geometry == "off":
         advice.append("--geometry basic also finds mirrored, framed and centre-cropped pictures")
     elif settings.geometry == "basic" and all(s.reader_file() for s in settings.by_model()):
-        others = "" if settings.sizes else ", and unusual sizes"
+        others = "" if settings.sizes or has_originals else ", and unusual sizes"
         advice.append(f"--geometry wide also finds other crops, rotations{others}")
     if settings.sizes:
         advice.append(f"only --size {size_words(settings.sizes)} was tried")

@@ -15,20 +15,26 @@ from prcwm.errors import InputError, RowError
 from prcwm.pipelines.keys import KeyLike, as_keys
 from prcwm.pipelines.scan_stage import verdict_fields
 from prcwm.watermark.checks import check_before_scan
+from prcwm.watermark.originals.originals import OriginalsLike, originals_for
 from prcwm.watermark.settings import DetectionSettings
 
 
 def detect_files(
-    sources: Iterable[ImageSource], keys: Iterable[KeyLike], settings: DetectionSettings
+    sources: Iterable[ImageSource],
+    keys: Iterable[KeyLike],
+    settings: DetectionSettings,
+    originals: OriginalsLike | None = None,
 ) -> Iterator[Row]:
     """A row's id is its source, or the name by which its file was given."""
     loaded_keys = as_keys(keys)
-    check_before_scan(settings, loaded_keys)
+    known = originals_for(loaded_keys, originals)
+    settings = known.with_their_models(settings)
+    check_before_scan(settings, loaded_keys, has_originals=bool(known))
     named = [pair for source in sources for pair in _named_refs(source)]
 
     from prcwm.watermark.detector import Detector  # after the checks, since torch is slow to load
 
-    detector = Detector(loaded_keys, settings=settings)
+    detector = Detector(loaded_keys, originals=known, settings=settings)
     uploads = load_uploads((ref for _, ref in named), detector.finest_side)
     for (name, ref), loaded in zip(named, uploads, strict=True):
         row = dict.fromkeys(SCAN_SCHEMA.names) | {"id": name, "source": ref.source}

@@ -11,6 +11,7 @@ from prcwm.engine.parts import list_parts, read_receipt
 from prcwm.errors import InputError, JobError
 from prcwm.models.reader.file import reader_note
 from prcwm.prc.key import Key
+from prcwm.watermark.originals.originals import Originals
 from prcwm.watermark.settings import DetectionSettings
 
 
@@ -19,6 +20,7 @@ def earlier_scans(
     output: Location,
     settings: DetectionSettings,
     keys: Sequence[Key],
+    originals: Originals,
 ) -> tuple[list[Output], list[str]]:
     """Those that have rows, and a warning for each that looked in another way than `settings`.
 
@@ -42,6 +44,8 @@ def earlier_scans(
         differences = settings.differences_from(manifest.settings)
         if not differences and _had_other_reader(earlier, shards[0], manifest, settings):
             differences = ["shipped reader"]
+        if not set(originals.identities) <= set(manifest.settings.get("originals") or ()):
+            differences.append("--originals")
         if differences:
             warnings.append(
                 f"{earlier} had another {' and another '.join(differences)}; its images are "

@@ -16,11 +16,13 @@ from prcwm.engine.options import RunOptions
 from prcwm.engine.run import run_job
 from prcwm.engine.status import Summary
 from prcwm.pipelines.earlier_scans import earlier_scans
+from prcwm.pipelines.index import indexed
 from prcwm.pipelines.keys import KeyLike, as_keys
 from prcwm.pipelines.provenance import provenance_of_inputs
 from prcwm.pipelines.scan_stage import ScanStage
 from prcwm.pipelines.suiting import suited
 from prcwm.watermark.checks import check_before_scan, check_detection
+from prcwm.watermark.originals.originals import OriginalsLike, originals_for
 from prcwm.watermark.settings import DETECTION_BATCH, DetectionSettings
 
 __all__ = ["ScanStage", "scan"]
@@ -40,6 +42,7 @@ def scan(
     output: LocationLike,
     keys: KeyLike | Iterable[KeyLike],
     *,
+    originals: OriginalsLike | None = None,
     image_column: str | Sequence[str] | None = None,
     id_column: str | None = None,
     encoding: str | None = None,
@@ -50,13 +53,16 @@ def scan(
 ) -> Summary:
     """Give a verdict on each image. Calling it again resumes.
 
-    With no `model` or `sizes`, those of a `generate` output or its export are taken from it.
+    With no `model` or `sizes`, they are taken from the originals, or from the input if that is a
+    `generate` output or its export.
 
     Args:
         images: A folder, glob, archive, Parquet file, list of locations, S3 Inventory or
             `generate` output.
         output: A new folder or S3 prefix, or this job's own.
         keys: Keys, or the locations of their files.
+        originals: Outputs of `generate`, or a glob of them, to test each image against. Their
+            index is built first, as far as storage lacks it. An indexed key needs them.
         image_column: Of a table, or a list of them. By default every column of images is scanned.
         id_column: By default it is found by its usual names.
         encoding: Of a list. By default it is detected.
@@ -76,6 +82,8 @@ def scan(
     run_options = RunOptions(**options)
     loaded_keys = as_keys(keys)
     check_detection(settings, loaded_keys)
+    known = originals_for(loaded_keys, originals)
+    settings = known.with_their_models(settings)
     location, fpr = Location.parse(output), settings.fpr or min(key.fpr for key in loaded_keys)
     kept, begun = names_in(keep_columns), begun_with(location)
     read_images = partial(
@@ -93,28 +101,32 @@ def scan(
     for warning in choice.warnings:
         _log.warning("%s", warning)
     settings = choice.settings.replace(fpr=fpr).pinned(begun)
-    check_before_scan(settings, loaded_keys)
+    check_before_scan(settings, loaded_keys, has_originals=bool(known))
 
     is_one = isinstance(image_column, list | tuple) and len(image_column) == 1
     record = settings.record() | {
         "key_ids": [key.id for key in loaded_keys],
+        "originals": known.identities or None,
         "image_column": image_column[0] if image_column and is_one else image_column,
         "keep_columns": kept or None,
         "limit": limit,
     }
-    earlier, doubts = earlier_scans(skip_done, location, settings, loaded_keys)
+    earlier, doubts = earlier_scans(skip_done, location, settings, loaded_keys, known)
     for doubt in doubts:
         _log.warning("%s", doubt)
     source = read_images(skip_done=earlier)
 
+    new_stage = partial(ScanStage, loaded_keys, originals=known, settings=settings)
+
     def stage_for(manifest: Manifest) -> ScanStage:
-        stage = ScanStage(loaded_keys, settings=settings)
+        stage = new_stage()
         stage.schema = schema_as_of(manifest.prcwm, stage.schema)
         stage.keep(kept)
         return stage
 
     needs = _NEEDS.get(settings.effort, _DECODER_INVERSION_NEEDS)
     job = Job("scan", source, location, stage_for, record, needs, upgrade=settings.upgraded)
-    trial = Trial(ScanStage(loaded_keys, settings=settings).read, _IMAGES_IN_A_DRY_RUN)
-    summary = run_job(replace(job, trial=trial), run_options)
+    trial = Trial(new_stage().read, _IMAGES_IN_A_DRY_RUN)
+    with indexed(known, run_options):
+        summary = run_job(replace(job, trial=trial), run_options)
     return replace(summary, remarks=[*choice.notes, *choice.warnings, *doubts, *summary.remarks])

@@ -21,6 +21,7 @@ from prcwm.pipelines.batches import BatchStage
 from prcwm.pipelines.keys import KeyLike, as_keys
 from prcwm.prc.verdict import Verdict
 from prcwm.threads import ordered_map
+from prcwm.watermark.originals.originals import OriginalsLike, originals_for
 from prcwm.watermark.settings import DETECTION_BATCH, DetectionSettings, ModelLike
 
 _PARALLEL_DOWNLOADS = 8
@@ -30,6 +31,7 @@ class ScanStage(BatchStage):
     """For Ray Data, rows need the image in `bytes` or `image`, or its location in `path`.
 
     `model` and `options` are the fields of `DetectionSettings`, or a whole one as `settings`.
+    `originals` are as for `Detector`.
     """
 
     schema = SCAN_SCHEMA
@@ -40,16 +42,19 @@ class ScanStage(BatchStage):
         keys: KeyLike | Iterable[KeyLike],
         model: ModelLike | Sequence[ModelLike] | None = None,
         *,
+        originals: OriginalsLike | None = None,
         batch_size: int = DETECTION_BATCH,
         **options: Any,
     ) -> None:
-        self.settings = DetectionSettings.of(model=model, **options)
+        settings = DetectionSettings.of(model=model, **options)
         self.keys, self.batch_size = as_keys(keys), batch_size
+        self.originals = originals_for(self.keys, originals)
+        self.settings = self.originals.with_their_models(settings)
 
     def load(self) -> None:
         from prcwm.watermark.detector import Detector
 
-        self._detector = Detector(self.keys, settings=self.settings)
+        self._detector = Detector(self.keys, originals=self.originals, settings=self.settings)
         self._detector.load()
         self._side = self._detector.finest_side
 
@@ -82,6 +87,7 @@ class ScanStage(BatchStage):
             "watermarked": row["watermarked"],
             "unauthenticated": is_unauthenticated(row),
             "decoded": row["message"] is not None,
+            "matched": row["origin_id"] is not None,
         }
         return [name for name, holds in found.items() if holds]
 

@@ -66,12 +66,16 @@ def check_before_generating(settings: GenerationSettings, key: Key | None) -> Si
     return size
 
 
-def check_before_scan(settings: DetectionSettings, keys: Sequence[Key]) -> None:
+def check_before_scan(
+    settings: DetectionSettings, keys: Sequence[Key], has_originals: bool = False
+) -> None:
     """All that can be known without loading a model."""
     readers = [(alone.model_ref, alone.reader_file()) for alone in settings.by_model()]
     layouts = [file.layout_for(m) if file else m.architecture.layout for m, file in readers]
     check_detection(settings, keys, layouts)
-    for key, (_, reader) in product(keys, readers) if settings.effort == "fast" else ():
+    if settings.effort != "fast" or has_originals:
+        return
+    for key, (_, reader) in product(keys, readers):
         warn_if_too_faint(key, reader, max(settings.sizes, key=math.prod, default=None))
 
 
@@ -89,7 +93,7 @@ def warn_if_too_faint(key: Key, reader: ReaderFile | None, size: Size | None) ->
         _log.warning(
             "--effort fast will miss many marks of key %s at %d x %d: it needs a reading with "
             "ρ ≥ %.2f, and the %s reader gives about %.2f, less for some images and after edits. "
-            "Scan with a higher --effort, or mark with a key from `prcwm key new --code robust`%s.",
+            "Scan with --originals or a higher --effort, or mark with a key from `prcwm key new --code robust`%s.",
             *(key.id, width, height, needed, about.model, about.held_out_rho),
             " that has fewer --message-bits" * key.parameters.is_forgiving,
         )

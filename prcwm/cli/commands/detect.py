@@ -19,12 +19,6 @@ def register(commands: Commands) -> None:
     parser.add_argument("images", metavar="IMAGE", nargs="+", help="a file, folder or glob")
     options.add_detection_options(parser)
     options.add_input_options(parser, "image")
-    parser.add_argument(
-        "--originals",
-        action="append",
-        metavar="OUTPUT",
-        help="compare each flagged image with its original in this output of generate, or glob",
-    )
     parser.add_argument("--json", action="store_true", help="one JSON line an image")
     parser.set_defaults(run=run)
 
@@ -37,17 +31,20 @@ def run(args: argparse.Namespace) -> int:
     from prcwm.pipelines.provenance import provenance_of_inputs
     from prcwm.pipelines.suiting import suited
     from prcwm.tracing.join import parts_of
+    from prcwm.watermark.originals.originals import originals_for
 
     settings, any_verdict, any_unmarked = options.detection_settings(args), False, False
     sources = [ImageSource(given, **options.input_options(args)) for given in args.images]
     keys = as_keys(args.keys)
+    originals = originals_for(keys, args.originals)
+    settings = originals.with_their_models(settings)
     choice = suited(settings, keys, provenance_of_inputs(sources))
     for label, texts in (("note", choice.notes), ("warning", choice.warnings)):
         for text in texts:
             print(printable(f"{label}: {text}"), file=sys.stderr)
     settings = choice.settings
     zero_bit_keys = {key.id for key in keys if not key.message_bits}
-    rows = detect_files(sources, keys, settings)
+    rows = detect_files(sources, keys, settings, originals)
     for row in with_originals(rows, parts_of(args.originals)) if args.originals else rows:
         any_verdict |= row["status"] == "ok"
         any_unmarked |= row["watermarked"] is False
@@ -57,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
         for label, text in input_lines(source, "detect"):
             print(printable(f"{source.given}: {label}: {text}"), file=sys.stderr)
     if any_unmarked:
-        print(printable(what_else_to_try(settings)), file=sys.stderr)
+        print(printable(what_else_to_try(settings, bool(originals))), file=sys.stderr)
     return 0 if any_verdict else 2
 
 

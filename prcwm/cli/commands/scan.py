@@ -41,6 +41,7 @@ def run(args: argparse.Namespace) -> int:
             args.images,
             args.output,
             args.keys,
+            originals=args.originals,
             skip_done=args.skip_done,
             progress=progress,
             settings=options.detection_settings(args),

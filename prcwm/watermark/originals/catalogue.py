@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from PIL import Image
 
+from prcwm.data.digests import digest_of
 from prcwm.data.pixels.uploads import as_upload
 from prcwm.errors import InputError
 from prcwm.models.registry import ModelRef
@@ -51,6 +52,11 @@ class Catalogue(ABC):
     @abstractmethod
     def models(self) -> Sequence[str | ModelRef]:
         """Those that are known to have made its originals."""
+
+    @property
+    @abstractmethod
+    def identities(self) -> list[str]:
+        """Short names by which a later job can tell that it has the same originals."""
 
     @abstractmethod
     def of_keys(self, keys: Sequence[Key]) -> Self | None:
@@ -107,6 +113,10 @@ class GivenCatalogue(Catalogue):
     @property
     def models(self) -> list[ModelRef]:
         return [self._model]
+
+    @property
+    def identities(self) -> list[str]:
+        return [digest_of(self._index.entries.tobytes()).hex()]
 
     def of_keys(self, keys: Sequence[Key]) -> Self:
         return self

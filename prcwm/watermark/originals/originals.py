@@ -84,6 +84,11 @@ class Originals:
         return [output for catalogue in stored for output in catalogue.outputs]
 
     @property
+    def identities(self) -> list[str]:
+        """What a scan's manifest records of them. An output keeps its own when it grows."""
+        return sorted(name for catalogue in self.catalogues for name in catalogue.identities)
+
+    @property
     def sizes(self) -> list[Size]:
         return sorted({size for catalogue in self.catalogues for size in catalogue.index.sizes})
 

@@ -122,6 +122,10 @@ class StoredCatalogue(Catalogue):
     def models(self) -> list[str]:
         return [model for output in self.outputs if (model := output.setting("model"))]
 
+    @property
+    def identities(self) -> list[str]:
+        return [digest_of(output.identity).hex() for output in self.outputs]
+
     def of_keys(self, keys: Sequence[Key]) -> Self | None:
         kept = []
         for output in self.outputs:
