@@ -1,0 +1,112 @@
+"""What an unmarked upload costs a scan against millions of originals, under an indexed key.
+
+The arms take each file in turn, on one thread, with decoding included. Version 0.2 comes from
+git. Run as `python -m benchmarks.originals_speed`; it takes five minutes and 4 GB of disk.
+"""
+
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageOps
+
+from benchmarks.code_trials import conclude, indexed_key, robust_key
+from benchmarks.decoys import variations, write_decoys
+from benchmarks.detection_speed import SIZES, pillow
+from benchmarks.originals import million_looks
+from benchmarks.real_images import photos, saved
+from benchmarks.release import VERSION_0_2, release_path
+
+ROOT = Path(__file__).parents[1]
+SIZE = (512, 512)
+RELEASED, MILLION, TEN_MILLION = "0.2, robust, --size", "a million", "ten million"
+MOST_BYTES = 4e9  # on a machine, with ten million
+
+
+class Arm:
+    def __init__(self, child: subprocess.Popen[bytes], settings: dict[str, Any]) -> None:
+        assert child.stdin and child.stdout
+        self._questions, self._answers = child.stdin, child.stdout
+        self.peak = 0
+        pickle.dump(settings, self._questions)
+
+    def __call__(self, data: bytes) -> float:
+        pickle.dump(data, self._questions)
+        self._questions.flush()
+        seconds, self.peak = pickle.load(self._answers)
+        return float(seconds)
+
+
+@contextmanager
+def arm(code: Path | str, cache: Path, **settings: Any) -> Iterator[Arm]:
+    command = [sys.executable, "-P", str(ROOT / "benchmarks" / "scan_arm.py")]
+    variables = {"PYTHONPATH": str(code), "OMP_NUM_THREADS": "1", "XDG_CACHE_HOME": str(cache)}
+    pipe = subprocess.PIPE
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, env=os.environ | variables) as child:
+        yield Arm(child, settings)
+
+
+def uploads() -> list[bytes]:
+    """Photographs as JPEGs, at the sizes that platforms hold. No decoy was cut from them."""
+    sized = ((path, SIZES[number % len(SIZES)]) for number, path in enumerate(photos()))
+    return [saved(ImageOps.fit(Image.open(path).convert("RGB"), size)) for path, size in sized]
+
+
+def median_ratio(times: Sequence[float], others: Sequence[float]) -> float:
+    return float(np.median(np.divide(times, others)))
+
+
+def main() -> int:
+    files, key = uploads(), indexed_key(0)
+    with tempfile.TemporaryDirectory() as scratch, ExitStack() as stack:
+        folder = Path(scratch)
+        key.save(folder / "indexed.key")
+        robust_key(0).save(folder / "robust.key")
+        released = stack.enter_context(release_path(VERSION_0_2))
+        old = arm(released, folder, key=folder / "robust.key", sizes=[SIZE])
+        arms = {RELEASED: stack.enter_context(old)}
+        for name, millions in ((MILLION, 1), (TEN_MILLION, 10)):
+            looks = islice(variations(million_looks("test")), millions)
+            decoys = write_decoys(folder / name, looks, key, "sd2.1", [SIZE])
+            new = arm(ROOT, folder / f"{name} cache", key=folder / "indexed.key", originals=decoys)
+            arms[name] = stack.enter_context(new)
+        timers = {**arms, "Pillow alone": pillow}
+        for data in files:  # whatever compiles must not do so on the clock
+            for timer in timers.values():
+                timer(data)
+        by_file = [[timer(data) for timer in timers.values()] for data in files]
+        times = dict(zip(timers, np.transpose(by_file).tolist(), strict=True))
+        mapped = (folder / f"{TEN_MILLION} cache").rglob("*.npy")
+        shared = sum(path.stat().st_size for path in mapped)
+    print(f"| {len(files)} uploads | Median ms | Mean ms | ÷ Pillow | ÷ 0.2 |")
+    for name, own in times.items():
+        ratios = (median_ratio(own, times[other]) for other in ("Pillow alone", RELEASED))
+        cells = [1000 * np.median(own), 1000 * np.mean(own), *ratios]
+        print(f"| {name} |", " | ".join(f"{cell:.2f}" for cell in cells), "|")
+    peak = arms[TEN_MILLION].peak
+    print(
+        f"ten million: {shared / 1e9:.2f} GB shared; {peak / 1e9:.2f} GB at the first worker's peak"
+    )
+    to_released = median_ratio(times[MILLION], times[RELEASED])
+    to_pillow = median_ratio(times[MILLION], times["Pillow alone"])
+    growth = median_ratio(times[TEN_MILLION], times[MILLION])
+    return conclude(
+        {
+            f"a million take {to_released:.2f}× version 0.2; limit 1×": to_released <= 1,
+            f"a million take {to_pillow:.2f}× Pillow; goal 2×": to_pillow <= 2,
+            f"ten million take {growth:.2f}× a million; limit 3×": growth <= 3,
+            "ten million take at most 4 GB": peak <= MOST_BYTES,
+        }
+    )
+
+
+if __name__ == "__main__":
+    sys.exit(main())
