@@ -21,7 +21,7 @@ from prcwm.engine.status import Summary, read_status
 from prcwm.errors import InputError
 from prcwm.threads import ordered_map
 from prcwm.tracing.copies import Copy, joined, traced
-from prcwm.tracing.join import parts_of
+from prcwm.tracing.join import kept_columns_of, parts_of
 
 _NEEDS = Needs(batch_size=4, shard_rows=1024)
 _READERS = 8
@@ -61,9 +61,19 @@ def trace(
         source.remarks.append(
             "the scan is not finished. Trace it again when it is, into a new OUTPUT"
         )
-    stage = TraceStage(scan.kept_columns)
-    job = Job("trace", source, Location.parse(output), lambda _: stage, {"limit": limit}, _NEEDS)
+    location = Location.parse(output)
+    origin_columns = _origin_columns(location, source.parts)
+    stage = TraceStage(scan.kept_columns, origin_columns)
+    record = {"limit": limit, "origin_columns": origin_columns or None}
+    job = Job("trace", source, location, lambda _: stage, record, _NEEDS)
     return run_job(job, run_options)
+
+
+def _origin_columns(output: Location, originals: Sequence[Location]) -> list[str]:
+    """All parts of an output have the same columns, so a job keeps those that it began with."""
+    if begun := Manifest.read(output):
+        return list(begun.settings.get("origin_columns") or [])
+    return kept_columns_of(originals)
 
 
 @dataclass
@@ -95,16 +105,21 @@ def _flagged_rows(part: Location) -> tuple[int, list[Row]]:
 
 
 class TraceStage(Stage):
-    def __init__(self, kept: Sequence[str]) -> None:
-        self.schema = with_kept(TRACE_SCHEMA, kept)
-        self._renamed = dict(zip(kept, self.schema.names[len(TRACE_SCHEMA) :], strict=True))
+    def __init__(self, kept: Sequence[str], origin_columns: Sequence[str] = ()) -> None:
+        """`kept` are the scan's kept columns, and `origin_columns` those of the originals."""
+        with_scans = with_kept(TRACE_SCHEMA, kept)
+        self.schema = with_kept(with_scans, [f"origin_{name}" for name in origin_columns])
+        from_scan = with_scans.names[len(TRACE_SCHEMA) :]
+        from_originals = self.schema.names[len(with_scans) :]
+        self._renamed = dict(zip(kept, from_scan, strict=True))
+        self._origin_columns = dict(zip(origin_columns, from_originals, strict=True))
 
     def read(self, items: Sequence[Copy]) -> Iterator[tuple[Copy, Fetched | None]]:
         files = fetch_sources(copy.verdict["source"] or "" for copy in items if copy.needs_its_file)
         return ((copy, next(files) if copy.needs_its_file else None) for copy in items)
 
     def process(self, inputs: Sequence[tuple[Copy, Fetched | None]]) -> list[Row]:
-        return [traced(copy, file) for copy, file in inputs]
+        return [traced(copy, file, self._origin_columns) for copy, file in inputs]
 
     def rows(self, item: Copy, result: Row) -> Iterable[Row]:
         return [self._verdict(item) | result]

@@ -1,7 +1,7 @@
 """Flagged rows with their possible originals, and the columns that comparing them gives."""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -55,9 +55,13 @@ def joined(flagged: Iterable[Row], parts: Sequence[Location]) -> Iterator[Copy]:
         )
 
 
-def traced(copy: Copy, file: Fetched | None) -> Row:
-    """The TRACED columns. `file` is the copy's, if it `needs_its_file`."""
-    row = dict.fromkeys(TRACED.names) | {"match": "unknown"}
+def traced(copy: Copy, file: Fetched | None, kept: Mapping[str, str] | None = None) -> Row:
+    """The TRACED columns. `file` is the copy's, if it `needs_its_file`.
+
+    `kept` names more columns of the originals, and what the result is to call each.
+    """
+    kept = kept or {}
+    row = dict.fromkeys([*TRACED.names, *kept.values()]) | {"match": "unknown"}
     if copy.verdict["message"] is None:
         return row | {"reason": "no message: the mark was found, and no message was read"}
     if not copy.originals:
@@ -68,12 +72,14 @@ def traced(copy: Copy, file: Fetched | None) -> Row:
     upload = _opened(file, copy.verdict["sha256"])
     for part, number in copy.originals:
         try:
-            original = _original(part, number)
-            names = {"origin_id": original["id"], "prompt": original["prompt"]}
-            names |= {
+            original = _original(part, number, kept)
+            names = {
+                "origin_id": original["id"],
+                "prompt": original["prompt"],
                 "origin_source": f"{part}#image/{number}",
                 "origin_sha256": original["sha256"],
             }
+            names |= {column: original.get(name) for name, column in kept.items()}
             row |= names if len(copy.originals) == 1 else {}
             results.append((_compared(upload, copy.verdict["transform"], original), names))
         except RowError as error:
@@ -97,13 +103,14 @@ def _opened(file: Fetched, sha256: str) -> Upload | RowError:
         return error
 
 
-def _original(part: Location, number: int) -> Row:
+def _original(part: Location, number: int, kept: Iterable[str]) -> Row:
     try:
         with part.open() as file:
             parquet = open_parquet(file)
+            columns = _ORIGINAL + [name for name in kept if name in parquet.schema_arrow.names]
             for group in range(parquet.num_row_groups):
                 if number < (rows := parquet.metadata.row_group(group).num_rows):
-                    return next(islice(cells(parquet, _ORIGINAL, 8, group), number, None))
+                    return next(islice(cells(parquet, columns, 8, group), number, None))
                 number -= rows
     except PARQUET_DAMAGE as error:
         raise RowError(f"original gone: {part} cannot be read ({error})") from None

@@ -12,13 +12,14 @@ import pyarrow.compute as pc
 from prcwm.data.listing import list_files
 from prcwm.data.locations import Location, LocationLike
 from prcwm.data.outputs import PART_NAME, open_part
-from prcwm.data.schemas import job_of
+from prcwm.data.schemas import GENERATE_SCHEMA, job_of
 from prcwm.errors import InputError
 from prcwm.threads import ordered_map
 
 MOST_CANDIDATES = 16  # originals with one message, each of which is compared with the copy
 _KEYS = ["key_id", "message"]
-_ROWS_AT_ONCE, _READERS = 2**19, 8
+_ROWS_AT_ONCE = 2**19  # of the originals, in one join
+_READERS = 8  # threads, which hide the storage's latency
 
 Mark = tuple[str, bytes]  # a key's id, and a message
 Place = tuple[Location, int]  # a part, and a row of it
@@ -40,6 +41,16 @@ def parts_of(originals: "LocationLike | Iterable[LocationLike]") -> list[Locatio
     if not parts:
         raise InputError("give at least one OUTPUT of `prcwm generate` as the originals.")
     return sorted(parts, key=str)
+
+
+def kept_columns_of(parts: Sequence[Location]) -> list[str]:
+    """The columns that any of the originals' jobs carried over from its prompts."""
+    one_of_each_output = {part.parent: part for part in parts}
+    names: dict[str, None] = {}
+    for part in one_of_each_output.values():
+        with open_part(part) as parquet:
+            names |= dict.fromkeys(parquet.schema_arrow.names)
+    return [name for name in names if name not in GENERATE_SCHEMA.names]
 
 
 def find_originals(marks: Iterable[Mark], parts: Sequence[Location]) -> dict[Mark, list[Place]]:

@@ -13,7 +13,7 @@ from prcwm.report.page import render
 from prcwm.tracing import join
 from tests.report.test_page import MARKUP, Page
 from tests.support.files import write
-from tests.support.outputs import flagged_rows, generated, scanned, write_output
+from tests.support.outputs import assert_same_rows, flagged_rows, generated, scanned, write_output
 from tests.support.pictures import png, saved, tar_of
 
 FROZEN = Path(__file__).parents[1] / "frozen"
@@ -86,7 +86,7 @@ def test_it_resumes_and_refuses_other_originals(folder, tmp_path, capsys):
     assert main([*command, str(output), "--workers", "1"]) == 0
     said = " ".join(capsys.readouterr().out.split())
     assert "same 2 altered 1 different 1 unknown 6" in said and "after 2 shards" in said
-    assert pq.read_table(output) == pq.read_table(folder / "out")
+    assert_same_rows(pq.read_table(output).to_pylist(), pq.read_table(folder / "out").to_pylist())
     assert main([*command[:3], str(output)]) == 2
     with pytest.raises(prcwm.InputError, match="holds no originals"):
         prcwm.trace(folder / "scan", folder / "scan", tmp_path / "other")
@@ -125,6 +125,30 @@ def test_the_join_reads_only_the_marks(folder, monkeypatch):
     ]
     assert len(found["k1", b"common"]) == 17
     assert read == [["key_id", "message"]] * 5
+
+
+def test_the_kept_columns_of_the_scan_and_of_the_originals_reach_the_output(local_ray, tmp_path):
+    write(tmp_path / "in/a.png", IMAGE)
+    upload = flagged_rows(tmp_path / "in")[0] | {"owner": "uploader", "match": "final"}
+    copies = [upload | {"id": name, "message": name.encode()} for name in ("ann", "bob", "nobody")]
+    write_output(tmp_path / "scan", "scan", copies, kept=["owner", "match"])
+    first = generated("x", data=IMAGE, message=b"ann", owner="Ann", source="a brief")
+    second = generated("y", data=IMAGE, message=b"bob", team="red")
+    write_output(tmp_path / "made/1", "generate", [first], kept=["owner", "source"])
+    write_output(tmp_path / "made/2", "generate", [second], kept=["team"])
+
+    prcwm.trace(tmp_path / "scan", tmp_path / "made", tmp_path / "out", **RUN)
+    prcwm.export(tmp_path / "out", tmp_path / "out.jsonl")
+    rows = [json.loads(line) for line in (tmp_path / "out.jsonl").read_text().splitlines()]
+    expected = {
+        "match": ["same", "same", "unknown"],
+        "owner": ["uploader"] * 3,
+        "input_match": ["final"] * 3,
+        "origin_owner": ["Ann", None, None],
+        "input_origin_source": ["a brief", None, None],
+        "origin_team": [None, "red", None],
+    }
+    assert {name: [row[name] for row in rows] for name in expected} == expected
 
 
 def test_a_scan_with_nothing_flagged_gives_an_empty_trace(folder, tmp_path):

@@ -4,10 +4,11 @@ import hashlib
 
 import pyarrow as pa
 import pyarrow.parquet as pq
+import pytest
 
 from prcwm.data.images import ImageSource, load_images
 from prcwm.data.locations import Location
-from prcwm.data.schemas import SCAN_SCHEMA, SCHEMAS
+from prcwm.data.schemas import SCAN_SCHEMA, SCHEMAS, with_kept
 from prcwm.engine.manifest import Manifest
 from prcwm.engine.parts import Receipt, commit
 from tests.support.pictures import png
@@ -51,8 +52,17 @@ def failed(identifier, error="truncated: it ends early"):
     return {"id": identifier, "status": "error", "error": error}
 
 
-def write_output(folder, job, rows, shard_size=2):
-    schema = SCHEMAS[job]
+def assert_same_rows(rows, expected):
+    """Floating-point cells may differ by what another CPU's rounding makes of them."""
+
+    def roughly(cell):
+        return pytest.approx(cell, rel=0.01, abs=1e-3) if isinstance(cell, float) else cell
+
+    assert rows == [{name: roughly(cell) for name, cell in row.items()} for row in expected]
+
+
+def write_output(folder, job, rows, shard_size=2, kept=()):
+    schema = with_kept(SCHEMAS[job], kept)
     folder.mkdir(parents=True, exist_ok=True)
     for number, start in enumerate(range(0, len(rows), shard_size)):
         table = pa.Table.from_pylist(rows[start : start + shard_size], schema)
