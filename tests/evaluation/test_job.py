@@ -9,6 +9,7 @@ from prcwm.errors import InputError
 from prcwm.evaluation.job import evaluate
 from prcwm.evaluation.presets import PRESETS
 from prcwm.evaluation.weights import INCEPTION
+from tests.support.outputs import assert_same_rows
 
 ONE_CORE = {"workers": 1, "cpus_per_worker": 1}
 SMALL = {"model": "demo", "steps": 6, "inversion_steps": 4, "shard_size": 1, **ONE_CORE}
@@ -39,7 +40,7 @@ def test_a_job_with_a_users_scheme_resumes_to_the_same_rows(local_ray, prompts, 
 
     (output / "part-00002.parquet").unlink()
     assert evaluate(prompts, output, **job).summary.shards_kept == 2
-    assert pq.read_table(output).drop_columns("seconds").to_pylist() == rows
+    assert_same_rows(pq.read_table(output).drop_columns("seconds").to_pylist(), rows)
     with pytest.raises(InputError, match="attacks was"):
         evaluate(prompts, output, **job | {"attacks": "flip"})
 

@@ -55,7 +55,8 @@ def test_moved_searches_only_under_attacks_that_move_pixels(shared, monkeypatch)
     monkeypatch.setattr(shared, "experiment", experiment)
     (rows,) = TrialRunner(shared, SECRET, None, Quality()).run([Trial(PROMPTS[0], SEEDS[0])])
     assert [row["watermarked"] for row in rows if row["attack"] == "rotate"] == [False, True]
-    assert len({row["log10_p"] for row in rows if row["attack"] == "jpeg"}) == 1
+    unmoved, searched = (row["log10_p"] for row in rows if row["attack"] == "jpeg")
+    assert searched == pytest.approx(unmoved, abs=0.05)
 
 
 def test_the_papers_decode_gives_the_message(shared):

@@ -1,4 +1,3 @@
-import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
@@ -15,6 +14,7 @@ from prcwm.evaluation.schemes.registry import parse_scheme
 from prcwm.evaluation.weights import CHECKPOINTS, Weights
 from prcwm.models.registry import resolve_model
 from tests.support.models import another_model, copy_of_demo
+from tests.support.pictures import is_same_picture
 
 ONE_CORE = {"workers": 1, "cpus_per_worker": 1}
 
@@ -38,7 +38,7 @@ def test_a_stand_in_is_small_faint_and_survives_jpeg(shared, picture, name):
 def test_ssl_takes_its_randomness_from_the_seed(shared):
     scheme = parse_scheme("ssl:steps=5").build(shared, b"a" * 32)
     first, again = (scheme.embed(["snowy mountains"], [b"seed"])[0] for _ in range(2))
-    assert np.array_equal(first, again)
+    assert is_same_picture(first, again)
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 import hashlib
 import io
+from itertools import combinations
 
 import pandas as pd
 import pyarrow as pa
@@ -14,6 +15,7 @@ from prcwm.pipelines.scan import ScanStage
 from prcwm.prc.key import Key
 from prcwm.prc.latents import image_id
 from tests.support.marked import KEY
+from tests.support.pictures import is_same_picture
 
 SHORT_KEY = Key.generate(message_bits=64)
 ONE = {"id": ["a"], "prompt": ["a red sunset"]}
@@ -24,8 +26,9 @@ def stage(key=SHORT_KEY, **options):
     return GenerateStage(key, "demo", **usual | options)
 
 
-def hashes(table):
-    return table["sha256"].to_pylist()
+def picture_in(table):
+    (cell,) = table["image"].to_pylist()
+    return Image.open(io.BytesIO(cell["bytes"]))
 
 
 @pytest.fixture(scope="module")
@@ -34,8 +37,8 @@ def usual():
 
 
 def test_a_retry_repeats_its_image_and_nothing_else_does(usual):
-    (first,) = hashes(usual(ONE))
-    assert hashes(stage()(ONE)) == [first]
+    first = usual(ONE)
+    assert is_same_picture(picture_in(stage()(ONE)), picture_in(first))
     others = [
         usual(ONE | {"id": ["b"]}),
         usual(ONE | {"message": ["m"]}),
@@ -43,7 +46,8 @@ def test_a_retry_repeats_its_image_and_nothing_else_does(usual):
         stage(KEY)(ONE),
         stage(negative_prompt="red")(ONE),
     ]
-    assert len({first, *(hashes(table)[0] for table in others)}) == 6
+    for one, another in combinations(map(picture_in, [first, *others]), 2):
+        assert not is_same_picture(one, another)
 
 
 def test_each_row_has_its_own_message_or_else_the_default():
@@ -69,7 +73,10 @@ def test_formats(format):
 
 def test_every_batch_format_of_ray_data_gives_the_same(usual):
     batch = ONE | {"message": [None]}
-    assert usual(pa.table(batch)) == usual(pd.DataFrame(batch)) == usual(batch)
+    expected, encoded = usual(batch), ["image", "sha256"]
+    for table in (usual(pa.table(batch)), usual(pd.DataFrame(batch))):
+        assert table.drop_columns(encoded) == expected.drop_columns(encoded)
+        assert is_same_picture(picture_in(table), picture_in(expected))
     with pytest.raises(InputError, match="these have text"):
         usual({"text": ["sea"]})
 

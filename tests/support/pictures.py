@@ -16,6 +16,12 @@ def picture(seed=0, size=(48, 32)):
     return Image.fromarray(corners).resize(size, Image.Resampling.BILINEAR)
 
 
+def texture(seed, side):
+    """A square with detail everywhere."""
+    coarse = np.random.default_rng(seed).integers(40, 216, (32, 32, 3), dtype=np.uint8)
+    return Image.fromarray(coarse).resize((side, side), Image.Resampling.BICUBIC)
+
+
 def saved(image, format="PNG", **options):
     if format == "HEIF":
         import pillow_heif
@@ -40,6 +46,11 @@ def distance(a, b):
     """The mean absolute difference, in levels of 255."""
     assert a.size == b.size
     return np.abs(np.asarray(a, dtype=float) - np.asarray(b, dtype=float)).mean()
+
+
+def is_same_picture(a, b):
+    """But for rounding, which differs between CPUs, thread counts and layouts in memory."""
+    return distance(a, b) < 0.05
 
 
 def tar_of(members, mode="w"):

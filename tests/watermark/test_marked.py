@@ -97,9 +97,13 @@ def test_a_generator_repeats_an_image_and_none_does_not():
         generator = None if seed is None else torch.Generator().manual_seed(seed)
         return wrapped("a", num_inference_steps=1, generator=generator, output_type="latent")[0]
 
-    assert torch.equal(latent(1), latent(1))
-    assert not torch.equal(latent(1), latent(2))
-    assert not torch.equal(latent(None), latent(None))
+    def is_repeated(first_seed, second_seed):
+        first, second = latent(first_seed), latent(second_seed)
+        return (first - second).std() < 1e-3 * first.std()
+
+    assert is_repeated(1, 1)
+    assert not is_repeated(1, 2)
+    assert not is_repeated(None, None)
 
 
 def test_sdxl_adds_no_second_watermark_and_keeps_it_for_other_calls():

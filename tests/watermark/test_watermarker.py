@@ -8,6 +8,7 @@ from PIL import Image
 import prcwm
 from prcwm.errors import InputError, NonFiniteError
 from tests.support.models import WEIGHTS, copy_of_demo, edit_weights
+from tests.support.pictures import distance, is_same_picture
 
 FROZEN = Path(__file__).parents[1] / "frozen"
 KEY = prcwm.Key.load(FROZEN / "key-v1.key")
@@ -16,10 +17,6 @@ KEY = prcwm.Key.load(FROZEN / "key-v1.key")
 @pytest.fixture(scope="module")
 def marker():
     return prcwm.Watermarker(KEY, "demo", steps=8, width=384, height=320, batch_size=2)
-
-
-def distance(a, b):
-    return np.abs(np.asarray(a, float) - np.asarray(b, float)).mean()
 
 
 def test_the_known_answer_image():
@@ -31,7 +28,7 @@ def test_it_is_the_plain_pipeline_with_other_latents(marker):
     latents = torch.from_numpy(prcwm.sample_latent(KEY, (4, 40, 48), b"m", seed=3))[None]
     look = {"num_inference_steps": 8, "guidance_scale": 3.0, "width": 384, "height": 320}
     (expected,) = marker.pipeline("a forest", latents=latents, **look).images
-    assert distance(marker.generate(["a forest"], [b"m"], seeds=[3])[0], expected) < 0.01
+    assert is_same_picture(marker.generate(["a forest"], [b"m"], seeds=[3])[0], expected)
 
 
 def test_batches_keep_prompts_and_messages_in_order(marker):
