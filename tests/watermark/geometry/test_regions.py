@@ -55,3 +55,24 @@ def test_a_picture_with_straight_lines_of_its_own_is_found_whole():
         picture.paste("black", (0, place, 512, place + 6))
     page.paste(picture, (201, 55))
     assert (201, 55, 713, 567) in regions(page)
+
+
+def grid_of_tiles(columns, rows, size):
+    """A page of different pictures that touch, and the box of each."""
+    page, boxes = Image.new("RGB", (900, 900), "white"), set()
+    for number, (column, row) in enumerate(np.ndindex(columns, rows)):
+        coarse = np.random.default_rng(number).integers(40, 216, (12, 12, 3), dtype=np.uint8)
+        left, top = 41 + column * size[0], 55 + row * size[1]
+        page.paste(Image.fromarray(coarse).resize(size, Image.Resampling.BICUBIC), (left, top))
+        boxes.add((left, top, left + size[0], top + size[1]))
+    return page, boxes
+
+
+def test_every_tile_of_a_grid_comes_before_the_squares_that_several_tiles_make():
+    page, tiles = grid_of_tiles(4, 4, (200, 200))
+    assert set(regions(page)[: len(tiles)]) == tiles
+
+
+def test_tiles_of_another_shape_are_not_crowded_out_by_their_unions():
+    page, tiles = grid_of_tiles(1, 3, (430, 250))
+    assert tiles <= set(regions(page))
