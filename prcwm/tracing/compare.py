@@ -2,6 +2,7 @@
 
 The original is first made to look like the copy, by what honest handling does everywhere at once:
 a slight change of place, a blur, and a curve for each colour. What that cannot explain was changed.
+The erased background of a cut-out is no change: like what was cropped away, it is left out.
 The thresholds were chosen on real images' training split (`benchmarks.trace --split train`).
 """
 
@@ -14,11 +15,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from prcwm.models.shapes import Size
+from prcwm.tracing.erased import Background, Floats, Mask, find_background
 from prcwm.watermark.geometry.pose import Box
 from prcwm.watermark.geometry.raster import Raster
 from prcwm.watermark.geometry.view import View
 
-Floats = NDArray[np.float32]
 Matrix = NDArray[np.float64]  # (3, 3), between coordinates with pixel centres at halves
 Match = Literal["same", "altered", "different"]
 
@@ -28,10 +29,23 @@ _KNOTS = np.array([0, 10, 22, 40, 64, 96, 128, 160, 192, 224, 255], np.float32)
 _BLURS = (0.0, 0.5, 1.0, 1.6, 2.3, 3.2, 4.5)
 _MARGIN = 3  # pixels at the edges, where frames and round corners show
 _FARTHEST = 0.1  # of a side: how far registration may move a corner
+_FRINGE = 3  # pixels inside a cut-out's edge, where it may be blended with its background
 
-_LEAST_LEVELS, _TIMES_USUAL, _USUAL_AT_MOST, _OF_CONTRAST = 4.0, 3.0, 3.0, 0.3
-_SMALLEST_CHANGE = 0.012  # of the compared area
-_SAME, _SHARED, _MOST_CHANGED = 0.85, 0.8, 0.7
+# A pixel is off if its error exceeds the sum of these three parts.
+_LEAST_LEVELS = 4.0  # what rounding and compression leave even in a flat part
+_TIMES_USUAL = 3.0  # times the copy's median error, so that noise throughout is no change
+_OF_CONTRAST = 0.3  # times the local contrast, because edges never line up exactly
+_USUAL_AT_MOST = (
+    3.0  # levels. Without a cap, a picture that is wrong everywhere would excuse itself
+)
+
+_SMALLEST_CHANGE = 0.012  # of the compared area. Honest copies have smaller specks
+_SAME = 0.85  # the least similarity of `same`: worn honest copies stay above it
+_SHARED = 0.8  # the least of the unchanged rest of `altered`, which a change's edges lower a little
+_MOST_CHANGED = 0.7  # of the compared area. Beyond it the change is the picture
+_LEAST_LEFT = (
+    0.2  # of the compared area, in a cut-out that is `same`. Smaller parts match by chance
+)
 
 
 @dataclass(frozen=True)
@@ -50,29 +64,106 @@ class Comparison:
     changed_in_copy: tuple[Box, ...] = ()
 
 
+@dataclass(frozen=True)
+class _Pair:
+    """A copy and its original on one small grid."""
+
+    view: View
+    to_canvas: Matrix  # from the grid
+    size: Size
+    curves: Floats  # of the original
+
+    def copy_at(self, to_copy: Matrix) -> tuple[Floats, Mask]:
+        """The copy's pixels on the grid, and which of them it really has."""
+        return _sampled(self.view.raster, to_copy, self.size), _shown(self.view, to_copy, self.size)
+
+
 def compare(view: View, original: Raster) -> Comparison:
     """`view` places the copy on a canvas of the original's size, to within a few pixels."""
     to_canvas, size = _grid(view)
     curves = _curves(_sampled(original, to_canvas, size, _FINER), size)
-    to_copy = view.matrix @ to_canvas
+    pair = _Pair(view, to_canvas, size, curves)
+    whole = _compare_whole(pair)
+    if whole.match == "same":
+        return whole
+    cut_out = _compare_cut_out(pair, _sampled(original, to_canvas, size))
+    return whole if cut_out is None or cut_out.match == "different" else cut_out
+
+
+def _compare_whole(pair: _Pair) -> Comparison:
+    to_copy = pair.view.matrix @ pair.to_canvas
     for _ in range(2):
-        copy, shown = _sampled(view.raster, to_copy, size), _shown(view, to_copy, size)
+        copy, shown = pair.copy_at(to_copy)
         if shown.sum() < _SIDE:
             return Comparison("different", 0.0)
-        to_copy = to_copy @ _registration(_expected(curves, copy, shown, rounds=2), copy, shown)
-    copy, shown = _sampled(view.raster, to_copy, size), _shown(view, to_copy, size)
-    expected = _expected(curves, copy, shown, rounds=4)
+        expected = _expected(pair.curves, copy, shown, rounds=2)
+        to_copy = to_copy @ _registration(expected, copy, shown)
+    copy, shown = pair.copy_at(to_copy)
+    expected = _expected(pair.curves, copy, shown, rounds=4)
+    changed, boxes = _changed(expected, copy, shown, usual_in=shown)
+    match, similarity = _judged(expected, copy, shown, changed)
+    return _comparison(match, similarity, boxes, pair.to_canvas, to_copy)
 
-    changed, boxes = _changed(expected, copy, shown)
-    similarity = _similarity(expected, copy, shown)
-    rest = shown & ~_grown(changed, 2)
-    if not boxes and similarity >= _SAME:
-        return Comparison("same", similarity)
-    is_mostly_kept = changed.sum() <= _MOST_CHANGED * shown.sum()
-    if not (boxes and is_mostly_kept and _similarity(expected, copy, rest) >= _SHARED):
-        return Comparison("different", similarity)
-    places = (tuple(_mapped(box, matrix) for box in boxes) for matrix in (to_canvas, to_copy))
-    return Comparison("altered", similarity, *places)
+
+def _compare_cut_out(pair: _Pair, original: Floats) -> Comparison | None:
+    """Of the subject alone. None unless the copy is a subject on an erased background."""
+    to_copy = pair.view.matrix @ pair.to_canvas
+    for is_placed in (False, False, True):
+        copy, shown = pair.copy_at(to_copy)
+        background = find_background(copy, original, shown) if shown.any() else None
+        if background is None:
+            return None
+        subject = shown & ~_grown(background.where, _FRINGE)
+        if subject.sum() < _SMALLEST_CHANGE * shown.sum():
+            return None
+        expected = _expected(pair.curves, copy, subject, rounds=4 if is_placed else 2)
+        alone = _continued(expected, subject), _continued(copy, subject)
+        if not is_placed:
+            to_copy = to_copy @ _registration(*alone, subject)
+
+    # The fringe is searched for changes too, or thin writing on the background would pass.
+    blended = np.where(subject[..., None], expected, _blended(expected, copy, background))
+    changed, boxes = _changed(blended, copy, shown, usual_in=subject)
+    match, similarity = _judged(*alone, subject, changed)
+    if match == "same" and subject.sum() < _LEAST_LEFT * shown.sum():
+        x, y, width, height = cv2.boundingRect(background.where.astype(np.uint8))
+        match, boxes = "altered", [(x, y, x + width, y + height)]
+    return _comparison(match, similarity, boxes, pair.to_canvas, to_copy)
+
+
+def _judged(expected: Floats, copy: Floats, where: Mask, changed: Mask) -> tuple[Match, float]:
+    """The match and the similarity of the part `where`."""
+    similarity = _similarity(expected, copy, where)
+    if not changed.any():
+        return "same" if similarity >= _SAME else "different", similarity
+    is_mostly_kept = changed.sum() <= _MOST_CHANGED * where.sum()
+    rest = where & ~_grown(changed, 2)
+    is_altered = is_mostly_kept and _similarity(expected, copy, rest) >= _SHARED
+    return "altered" if is_altered else "different", similarity
+
+
+def _comparison(
+    match: Match, similarity: float, boxes: list[Box], to_canvas: Matrix, to_copy: Matrix
+) -> Comparison:
+    if match != "altered":
+        return Comparison(match, similarity)
+    in_original = tuple(_mapped(box, to_canvas) for box in boxes)
+    in_copy = tuple(_mapped(box, to_copy) for box in boxes)
+    return Comparison(match, similarity, in_original, in_copy)
+
+
+def _continued(image: Floats, known: Mask) -> Floats:
+    """With its known part continued smoothly over the rest, so that their border is no detail."""
+    weights = known[..., None].astype(np.float32)
+    nearby = _blurred(image * weights, 3) / (_blurred(weights, 3)[..., None] + 1e-12)
+    return np.where(known[..., None], image, nearby)
+
+
+def _blended(expected: Floats, copy: Floats, background: Background) -> Floats:
+    """At each pixel, the mixture of `expected` and the background that is closest to the copy."""
+    towards, reached = expected - background.colour, copy - background.colour
+    opacity = (towards * reached).sum(axis=2) / (np.square(towards).sum(axis=2) + 1e-3)
+    return background.colour + opacity.clip(0, 1)[..., None] * towards
 
 
 def _grid(view: View) -> tuple[Matrix, Size]:
@@ -90,14 +181,14 @@ def _sampled(raster: Raster, matrix: Matrix, size: Size, detail: int = 1) -> Flo
     return cv2.resize(pixels, (size[0] * detail, size[1] * detail), interpolation=cv2.INTER_AREA)
 
 
-def _shown(view: View, to_copy: Matrix, size: Size) -> NDArray[np.bool_]:
+def _shown(view: View, to_copy: Matrix, size: Size) -> Mask:
     x, y = np.meshgrid(np.arange(size[0]) + 0.5, np.arange(size[1]) + 0.5)
     unit = np.tensordot(np.linalg.inv(view.from_unit) @ to_copy, [x, y, np.ones_like(x)], 1)
     inside = np.pad(((unit[:2] >= 0) & (unit[:2] <= 1)).all(axis=0), 1)
     return ~_grown(~inside, _MARGIN)[1:-1, 1:-1]
 
 
-def _grown(mask: NDArray[np.bool_], pixels: int) -> NDArray[np.bool_]:
+def _grown(mask: Mask, pixels: int) -> Mask:
     return cv2.dilate(mask.astype(np.uint8), np.ones((2 * pixels + 1,) * 2, np.uint8)) > 0
 
 
@@ -115,7 +206,7 @@ def _blurred(image: Floats, sigma: float) -> Floats:
     return cv2.GaussianBlur(image, (0, 0), sigma, borderType=cv2.BORDER_REFLECT) if sigma else image
 
 
-def _expected(curves: Floats, copy: Floats, shown: NDArray[np.bool_], rounds: int) -> Floats:
+def _expected(curves: Floats, copy: Floats, shown: Mask, rounds: int) -> Floats:
     """The original under the blur and the colours that fit most of the copy."""
     weights, target = shown.astype(np.float32), copy.reshape(-1, 3).astype(np.float64)
     stiffness, sigma, features = np.diag([1e-3] * 4 + [0.02] * (curves.shape[2] - 4)), 0.0, curves
@@ -133,7 +224,7 @@ def _expected(curves: Floats, copy: Floats, shown: NDArray[np.bool_], rounds: in
     return _blurred(sharp, sigma)
 
 
-def _registration(expected: Floats, copy: Floats, shown: NDArray[np.bool_]) -> Matrix:
+def _registration(expected: Floats, copy: Floats, shown: Mask) -> Matrix:
     """The small affine map that brings the copy closer to what is expected, if one does."""
     first, second = (cv2.cvtColor(image, cv2.COLOR_RGB2GRAY) for image in (expected, copy))
     warp, size = np.eye(2, 3, dtype=np.float32), first.shape[::-1]
@@ -153,14 +244,12 @@ def _registration(expected: Floats, copy: Floats, shown: NDArray[np.bool_]) -> M
     return np.eye(3)
 
 
-def _changed(
-    expected: Floats, copy: Floats, shown: NDArray[np.bool_]
-) -> tuple[NDArray[np.bool_], list[Box]]:
+def _changed(expected: Floats, copy: Floats, shown: Mask, usual_in: Mask) -> tuple[Mask, list[Box]]:
     """Where the error is far above the copy's usual one, and above what its edges would explain."""
     difference = _blurred(copy - expected, 0.8)
     error = np.sqrt(_blurred(np.square(difference).mean(axis=2) * shown, 1.5))
     contrast = np.sqrt(_blurred(np.square(_detail(expected)).mean(axis=2), 1.5))
-    usual = min(float(np.median(error[shown])), _USUAL_AT_MOST)
+    usual = min(float(np.median(error[usual_in])), _USUAL_AT_MOST)
     is_off = shown & (error > _LEAST_LEVELS + _TIMES_USUAL * usual + _OF_CONTRAST * contrast)
     _, labels, facts, _ = cv2.connectedComponentsWithStats(is_off.astype(np.uint8))
     large = [n for n in range(1, len(facts)) if facts[n, 4] >= _SMALLEST_CHANGE * shown.sum()]
@@ -172,7 +261,7 @@ def _detail(image: Floats) -> Floats:
     return _blurred(image, 0.7) - _blurred(image, 3)
 
 
-def _similarity(expected: Floats, copy: Floats, where: NDArray[np.bool_]) -> float:
+def _similarity(expected: Floats, copy: Floats, where: Mask) -> float:
     a, b = (_detail(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY))[where] for image in (expected, copy))
     power = float(np.sqrt(np.square(a).sum() * np.square(b).sum()))
     return round(min(max(float((a * b).sum()) / (power + 1e-3), 0.0), 1.0), 4)

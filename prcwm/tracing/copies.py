@@ -16,6 +16,7 @@ from prcwm.data.tables.parquet import PARQUET_DAMAGE, cells, open_parquet
 from prcwm.errors import ImageError, RowError
 from prcwm.tracing.align import closeness, compare_by_transform
 from prcwm.tracing.compare import Comparison
+from prcwm.tracing.erased import as_seen
 from prcwm.tracing.join import MOST_CANDIDATES, Place, find_originals
 
 Row = dict[str, Any]
@@ -98,7 +99,7 @@ def _opened(file: Fetched, sha256: str) -> Upload | RowError:
     if hashlib.sha256(file).hexdigest() != sha256:
         return RowError("copy changed: it is not the file that was scanned")
     try:
-        return decode_upload(file, _SIDE)
+        return as_seen(decode_upload(file, _SIDE), file)
     except ImageError as error:
         return error
 
