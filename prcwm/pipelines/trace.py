@@ -6,12 +6,13 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from prcwm.data.containers.refs import Fetched
 from prcwm.data.locations import Location, LocationLike
 from prcwm.data.outputs import Output, open_part
-from prcwm.data.schemas import SCAN_SCHEMA, TRACE_SCHEMA, with_kept
+from prcwm.data.schemas import SCAN_SCHEMA, TRACE_SCHEMA, schema_as_of, with_kept
 from prcwm.data.sources import fetch_sources
 from prcwm.engine.job import Job, Needs, Row, Stage
 from prcwm.engine.manifest import Manifest
@@ -63,9 +64,13 @@ def trace(
         )
     location = Location.parse(output)
     origin_columns = _origin_columns(location, source.parts)
-    stage = TraceStage(scan.kept_columns, origin_columns)
+
+    def stage_for(manifest: Manifest) -> TraceStage:
+        schema = schema_as_of(manifest.prcwm, TRACE_SCHEMA)
+        return TraceStage(schema, scan.kept_columns, origin_columns)
+
     record = {"limit": limit, "origin_columns": origin_columns or None}
-    job = Job("trace", source, location, lambda _: stage, record, _NEEDS)
+    job = Job("trace", source, location, stage_for, record, _NEEDS)
     return run_job(job, run_options)
 
 
@@ -105,11 +110,13 @@ def _flagged_rows(part: Location) -> tuple[int, list[Row]]:
 
 
 class TraceStage(Stage):
-    def __init__(self, kept: Sequence[str], origin_columns: Sequence[str] = ()) -> None:
+    def __init__(
+        self, schema: pa.Schema, kept: Sequence[str], origin_columns: Sequence[str]
+    ) -> None:
         """`kept` are the scan's kept columns, and `origin_columns` those of the originals."""
-        with_scans = with_kept(TRACE_SCHEMA, kept)
+        with_scans = with_kept(schema, kept)
         self.schema = with_kept(with_scans, [f"origin_{name}" for name in origin_columns])
-        from_scan = with_scans.names[len(TRACE_SCHEMA) :]
+        from_scan = with_scans.names[len(schema) :]
         from_originals = self.schema.names[len(with_scans) :]
         self._renamed = dict(zip(kept, from_scan, strict=True))
         self._origin_columns = dict(zip(origin_columns, from_originals, strict=True))
