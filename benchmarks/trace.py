@@ -2,15 +2,16 @@
 
 Each real image takes a few of the edits and layouts of the other benchmarks, in turn, under a
 robust replay key. The copies that the detector reads are compared by its own transform. The
-forgeries are the demo model's. Run as `python -m benchmarks.trace [copies] [pairs] [forgeries]`,
-which takes about ten minutes. `--split train` is the one to choose thresholds on.
+forgeries are the demo model's. Cut-outs are compared in their true place, with no detector.
+Run as `python -m benchmarks.trace [copies] [cut-outs] [pairs] [forgeries]`, which takes about a
+quarter of an hour. `--split train` is the one to choose thresholds on.
 """
 
 import argparse
 import csv
 import sys
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import combinations, cycle
 
@@ -22,13 +23,16 @@ from PIL import Image, ImageEnhance, ImageOps
 import prcwm
 from benchmarks import geometry, real
 from benchmarks.code_trials import DATA, conclude, robust_key
+from benchmarks.cut_outs import BACKGROUNDS, outline
 from benchmarks.real_images import MODELS, photos, real_images, saved, verdict_on
 from prcwm.data.images import decode_image
 from prcwm.data.pixels.uploads import as_upload, decode_upload
 from prcwm.models.pixels import as_image, as_pixels
 from prcwm.tracing.align import compare_by_transform
+from prcwm.tracing.erased import as_seen
 
 EDITS_AN_IMAGE, WIDE_EVERY, FORGERIES = 3, 7, 20
+SUBJECT_SHARES = (0.6, 0.3, 0.1)  # of a picture, that a cut-out keeps
 SCENES = ("mountains", "hills", "forest", "sea", "desert", "city")
 COLOURS = ("red", "green", "blue", "yellow", "purple")
 Edit = Callable[..., Image.Image | bytes]  # takes an image and `rng`
@@ -87,6 +91,28 @@ def same_noise_pairs(split: str) -> Iterator[Copy]:
         yield "same noise", second.read_bytes(), "none", decode_image(first.read_bytes())
 
 
+def cut_out(cases: Iterable[Copy], label: str) -> Iterator[Copy]:
+    """Each copy at each share, on the backgrounds in turn."""
+    rng, backgrounds = np.random.default_rng(0), cycle(BACKGROUNDS.values())
+    for _, file, transform, original in cases:
+        image = decode_image(file)
+        for share in SUBJECT_SHARES:
+            erased = next(backgrounds)(image, outline(image.size, share, rng))
+            yield f"{label}, cut out to {share:.0%}", erased, transform, original
+
+
+def tally_cut_outs(cases: Iterable[Copy], label: str) -> list[Counter[str]]:
+    """For each of SUBJECT_SHARES."""
+    kinds = [f"{label}, cut out to {share:.0%}" for share in SUBJECT_SHARES]
+    found = tally(cut_out(cases, label), kinds)
+    return [found[kind] for kind in kinds]
+
+
+def untouched(split: str) -> Iterator[Copy]:
+    for each in real_images(split):
+        yield "untouched", each.path.read_bytes(), "none", each.image
+
+
 def forgeries(seed: int) -> Iterator[Copy]:
     """Those that carry the original's message."""
     key, rng = robust_key(seed), np.random.default_rng(seed)
@@ -120,11 +146,11 @@ def forgeries(seed: int) -> Iterator[Copy]:
                     break
 
 
-def tally(cases: Iterator[Copy], kinds: Sequence[str]) -> dict[str, Counter[str]]:
+def tally(cases: Iterable[Copy], kinds: Sequence[str]) -> dict[str, Counter[str]]:
     """By kind. Any that is not named is honest."""
     matches = defaultdict[str, Counter[str]](Counter)
     for name, file, transform, original in cases:
-        found = compare_by_transform(decode_upload(file), transform, original)
+        found = compare_by_transform(as_seen(decode_upload(file), file), transform, original)
         matches[name if name in kinds else "honest"][found.match] += 1
         if name not in kinds and found.match != "same":
             print(f"  {name}, {transform}: {found.match} at {found.similarity}")
@@ -138,7 +164,7 @@ def tally(cases: Iterator[Copy], kinds: Sequence[str]) -> dict[str, Counter[str]
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["copies", "pairs", "forgeries"])
+    parser.add_argument("parts", nargs="*", default=["copies", "cut-outs", "pairs", "forgeries"])
     parser.add_argument("--split", choices=("test", "train"), default="test")
     args = parser.parse_args()
     torch.set_num_threads(1)
@@ -149,11 +175,20 @@ def main() -> int:
         targets["honest copies: 98% same"] = honest["same"] >= 0.98 * honest.total()
         targets["honest copies: none different"] = not honest["different"]
         targets["patched: 90% altered"] = covered["altered"] >= 0.9 * covered.total()
+    if "cut-outs" in args.parts:
+        large, middling, small = tally_cut_outs(untouched(args.split), "honest")
+        enough = large + middling
+        targets["honest cut-outs: 95% same"] = enough["same"] >= 0.95 * enough.total()
+        targets["honest cut-outs: none different"] = not (enough + small)["different"]
     for split in ("train", "test") if "pairs" in args.parts else ():
         tally(same_noise_pairs(split), ["same noise"])
+        tally_cut_outs(same_noise_pairs(split), "same noise")
     if "forgeries" in args.parts:
         kinds = ["another scene", "another colour of the same scene", "a photograph, pushed"]
-        found = tally(forgeries(int(args.split == "test")), kinds)
+        forged = list(forgeries(int(args.split == "test")))
+        found = tally(forged, kinds)
+        blanked = tally_cut_outs(forged, "forgeries")
+        targets["forgeries, cut out: none same"] = not any(each["same"] for each in blanked)
         targets |= {
             f"{kind}: none same": 0 == found[kind]["same"] < found[kind].total() for kind in kinds
         }
