@@ -49,14 +49,6 @@ class Source(ABC, Generic[Item]):
         self._rules = rules_of(version)
 
     @property
-    def as_0_1(self) -> bool:
-        return self._rules == rules_of("0.1")
-
-    @as_0_1.setter
-    def as_0_1(self, is_wanted: bool) -> None:
-        self._rules = rules_of("0.1") if is_wanted else Rules()
-
-    @property
     def columns(self) -> dict[str, str]:
         """The column that was used for each role."""
         return dict(self._notes.columns)
