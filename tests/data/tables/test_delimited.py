@@ -58,6 +58,8 @@ VARIANTS = {
 
 @pytest.mark.parametrize("name", ["p.csv", "p.TSV"])
 @pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.filterwarnings("ignore:.*was read as cp1252")
+@pytest.mark.filterwarnings("ignore:.*row 3 is short")
 def test_a_variant_gives_what_the_clean_file_gives(tmp_path, variant, name):
     assert triples(write(tmp_path / name, VARIANTS[variant])) == EXPECTED
 
@@ -119,6 +121,7 @@ def test_a_chosen_column_must_exist(tmp_path):
         texts(write(tmp_path / "p.csv", table()), message_column="owner")
 
 
+@pytest.mark.filterwarnings("ignore:.*each whole line is a prompt")
 def test_a_txt_file_is_a_table_only_under_a_tabbed_header(tmp_path):
     assert triples(write(tmp_path / "a.txt", VARIANTS["excel-unicode-text"])) == EXPECTED
     assert texts(write(tmp_path / "b.txt", "text, in neon\na\tb\n")) == ["text, in neon", "a\tb"]

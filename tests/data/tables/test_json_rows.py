@@ -33,6 +33,7 @@ VARIANTS = {
 
 @pytest.mark.parametrize("name", ["p.json", "p.jsonl", "p"])
 @pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.filterwarnings("ignore:.*each key was read as an id")
 def test_a_layout_gives_the_same_records_under_any_extension(tmp_path, variant, name):
     assert triples(write(tmp_path / name, VARIANTS[variant])) == EXPECTED
 
@@ -40,6 +41,7 @@ def test_a_layout_gives_the_same_records_under_any_extension(tmp_path, variant, 
 @pytest.mark.parametrize(
     "content", ['["a", "b"]', '{"prompts": ["a", "b"]}', '{"x": "a", "y": "b"}', '"a"\n"b"\n']
 )
+@pytest.mark.filterwarnings("ignore:.*each key was read as an id")
 def test_bare_strings_are_prompts(tmp_path, content):
     assert texts(write(tmp_path / "p.json", content)) == ["a", "b"]
 

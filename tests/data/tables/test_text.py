@@ -32,6 +32,8 @@ VARIANTS = {
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.filterwarnings("ignore:.*read as cp1252")
+@pytest.mark.filterwarnings("ignore:.*are no comments here")
 def test_a_variant_gives_what_the_clean_file_gives(tmp_path, variant):
     assert texts(write(tmp_path / "p.txt", VARIANTS[variant])) == LINES
 
@@ -70,6 +72,7 @@ def test_too_little_evidence_asks_for_the_encoding(tmp_path, encoding, line):
 
 
 @pytest.mark.parametrize("line", ["一只猫和一只狗", "很坝诡抵" * 7])
+@pytest.mark.filterwarnings("ignore:.*was read as gb18030")
 def test_chinese_that_is_partly_valid_utf8_is_read_right_or_refused(tmp_path, line):
     path = write(tmp_path / "p.txt", f"{line}\n".encode("gbk"))
     try:
@@ -83,6 +86,7 @@ def test_an_unknown_encoding_is_named(tmp_path):
         texts(write(tmp_path / "p.txt", "a dog"), encoding="rot13")
 
 
+@pytest.mark.filterwarnings("ignore:.*was read as cp1251")
 def test_the_first_accent_may_come_megabytes_in(tmp_path):
     content = ("a dog " * 100 + "\r\n") * 3000 + "рыжая лиса в снегу\r\n"
     prompts = texts(write(tmp_path / "p.txt", content.encode("cp1251")))

@@ -40,6 +40,7 @@ VARIANTS = {
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.filterwarnings("ignore:.*read the sheets")
 def test_a_variant_gives_what_the_clean_file_gives(tmp_path, variant):
     assert triples(write(tmp_path / "p.xlsx", VARIANTS[variant]())) == EXPECTED
 
