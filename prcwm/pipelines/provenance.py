@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from prcwm.data.containers.names import CONTAINERS, START_BYTES, kind_by_name, kind_of
+from prcwm.data.containers.names import CONTAINERS, START_BYTES, is_document, kind_by_name, kind_of
 from prcwm.data.images import ImageSource
 from prcwm.data.listing import list_files
 from prcwm.data.locations import Location
@@ -188,6 +188,8 @@ def _listed_files(source: ImageSource) -> Iterator[tuple[Location, str]]:
 
 def _kind(file: Location, name: str) -> str:
     """An object is judged by its name alone, and one with no extension is taken for an image."""
+    if is_document(name):
+        return "zip"
     if file.is_local:
         with suppress(OSError):
             return kind_of(name, partial(file.read_bytes, 0, START_BYTES), local=True)

@@ -18,7 +18,7 @@ from prcwm.pipelines.provenance import provenance_of_inputs, provenance_of_parts
 from prcwm.tracing.join import parts_of
 from tests.support.files import write
 from tests.support.outputs import failed, generated, write_output
-from tests.support.pictures import png
+from tests.support.pictures import png, zip_of
 
 FROZEN = Path(__file__).parents[1] / "frozen"
 KEY_FILE = str(FROZEN / "key-v1.key")
@@ -105,6 +105,11 @@ def test_another_image_among_them_keeps_the_default_model_and_every_size(folder)
     models, sizes, said = planned(folder)
     assert (models, sizes) == (["demo", "sd2.1"], [])
     assert "sd2.1 is tried too" in said
+
+
+def test_a_document_among_them_may_hold_other_images():
+    write(Path("made/memo.docx"), zip_of([("word/media/image1.png", png())]))
+    assert planned("made")[:2] == (["demo", "sd2.1"], [])
 
 
 def test_what_is_given_wins_and_a_contradiction_is_a_warning(caplog):
