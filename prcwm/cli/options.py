@@ -50,7 +50,9 @@ def add_job_options(parser: argparse.ArgumentParser) -> None:
         help="fail after this long without any worker (default: 900)",
     )
     group.add_argument(
-        "--dry-run", action="store_true", help="show the rows, shards, workers and columns only"
+        "--dry-run",
+        action="store_true",
+        help="show the rows, shards, workers and columns only; needs no Ray",
     )
 
 

@@ -9,12 +9,11 @@ from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from typing import Any
 
-from prcwm.data.containers.names import kind_by_name
-from prcwm.data.images import ImageSource, fetch_images
 from prcwm.data.listing import list_files
 from prcwm.data.locations import Location
 from prcwm.engine import gpu, session
-from prcwm.errors import InputError, JobError, PrcwmError, RowError, StorageError
+from prcwm.errors import InputError, JobError, PrcwmError, StorageError
+from prcwm.pipelines.doctor_places import JobInput, check_output
 from prcwm.prc.key import Key
 from prcwm.version import __version__
 from prcwm.watermark.settings import GenerationSettings
@@ -46,6 +45,7 @@ class Examination:
     is_driver: bool = True
     has_gpu: bool = False  # in Ray's books
     runs_workers: bool = True
+    input_options: Mapping[str, Any] = field(default_factory=dict)  # such as `id_column`
 
 
 def doctor(examination: Examination, address: str | None = None) -> Iterator[Check]:
@@ -112,6 +112,8 @@ class _Node:
         self._asked = examination
         self._key = Key.generate(code="robust", message_bits=32)
         self._marker: Any = None
+        self._users_key: Key | None = None
+        self._usable_input: JobInput | None = None
 
     def cuda(self) -> str:
         import torch
@@ -138,6 +140,7 @@ class _Node:
             if self._asked.is_driver:
                 raise
             return "not readable here, which is as it should be: the driver hands it to workers"
+        self._users_key = key
         return f"{key.id}, {key.code_name} code"
 
     def model(self) -> str:
@@ -156,24 +159,21 @@ class _Node:
         if (file := next(list_files(location), None)) is None:
             raise InputError(f"{location} is empty here. Mount it on every node, or use S3.")
         file.location.read_bytes(0, 1)
-        try:
-            ref, data = next(fetch_images([next(iter(ImageSource(location)))]))
-        except InputError:  # prompts, then
-            return f"read {file.name}"
-        if not isinstance(data, RowError):
-            return f"read {ref.id}"
-        if kind_by_name(ref.source) == "image":  # or it is a line of a prompt file
-            raise InputError(f"{ref.source}: {data}. Check the mount or the bucket's policy.")
-        return f"read {file.name}"
+        job_input = JobInput(location, self._asked.input_options)
+        words = job_input.check(self._asked.is_driver)
+        self._usable_input = job_input
+        return words
 
     def output(self) -> str:
         if self._asked.output is None:
             return "not checked; give --output"
+        input = self._usable_input if self._asked.is_driver else None
+        state = check_output(self._asked.output, self._asked.settings, self._users_key, input)
         probe = self._asked.output / _PROBE
         probe.write_bytes(b"")
         with suppress(StorageError):  # a strict policy lets nobody delete
             probe.delete()
-        return f"wrote to {self._asked.output}"
+        return f"wrote to {self._asked.output}; {state}"
 
     def round_trip(self) -> str:
         from prcwm.watermark.detector import Detector

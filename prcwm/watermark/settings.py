@@ -147,9 +147,10 @@ class Settings(BaseModel):
 
         A hub model stays at the commit in `begun`, the record of a job that is resumed.
         """
-        return self.replace(model=self._as_begun(begun).pinned())
+        return self.replace(model=self.as_begun(begun).pinned())
 
-    def _as_begun(self, begun: Mapping[str, Any] | None) -> ModelRef:
+    def as_begun(self, begun: Mapping[str, Any] | None) -> ModelRef:
+        """The model, under the name and at the commit that a job's record has for it."""
         model, begun = self.model_ref, begun or {}
         names, commits = (_listed(begun.get(name)) for name in ("model", "model_fingerprint"))
         for name, commit in zip(names, commits, strict=False):
@@ -311,7 +312,7 @@ class DetectionSettings(Settings):
             try:
                 file = alone.reader_file()
                 if self.effort != "fast" or not model.repository:  # a reader alone needs no hub
-                    model = alone._as_begun(begun).pinned()
+                    model = alone.as_begun(begun).pinned()
             except ModelError as error:
                 raise with_way_out(error, file) from error
             models.append(model)

@@ -25,6 +25,7 @@ def register(commands: Commands) -> None:
     for name, words in _LOCATIONS.items():
         parser.add_argument(f"--{name}", help=words)
     options.add_settings(parser, GenerationSettings, SAMPLING)
+    options.add_input_options(parser, "prompt", "message", "image")
     parser.set_defaults(run=run)
 
 
@@ -35,8 +36,9 @@ def run(args: argparse.Namespace) -> int:
     key, input, output = (
         Location.parse(given) if (given := getattr(args, name)) else None for name in _LOCATIONS
     )
+    asked = Examination(settings, key, input, output, input_options=options.input_options(args))
     failed = False
-    for check in doctor(Examination(settings, key, input, output), args.address):
+    for check in doctor(asked, args.address):
         failed |= not check.passed
         mark = "ok  " if check.passed else "FAIL"
         print(printable(f"{check.node}  {mark}  {check.name:<10}  {check.words}"), flush=True)
