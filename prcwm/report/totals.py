@@ -32,7 +32,8 @@ class Totals:
             )
         count = Counter(status.counts)
         marks = count["watermarked"], count["decoded"], count["truncated"]
-        return Totals(status.rows, *marks, Counter(status.errors), count, count["unauthenticated"])
+        suspects = max(count["unauthenticated"], found.unauthenticated)  # older footers lack it
+        return Totals(status.rows, *marks, Counter(status.errors), count, suspects)
 
     @property
     def errors(self) -> int:
