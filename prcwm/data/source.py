@@ -3,7 +3,7 @@
 import tempfile
 from abc import ABC, abstractmethod
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import IO, Generic, Protocol, TypeVar
 
@@ -19,6 +19,20 @@ _RUN_LENGTH = 2**18  # hashes held in memory at once
 
 class EmptyInput(InputError):
     """A source holds no item at all."""
+
+
+class RepeatedId(InputError):
+    """Two items have one id. A pass raises this only after its last item."""
+
+    def __init__(self, finding: str) -> None:
+        super().__init__(finding)
+        self.finding = finding
+
+    def __str__(self) -> str:
+        return (
+            f"{self.finding}. Make the ids unique, or name another column with "
+            "--id-column (--id-column '' ignores the input's ids)."
+        )
 
 
 class Identified(Protocol):
@@ -96,19 +110,26 @@ class Source(ABC, Generic[Item]):
 
     def _refuse_duplicates(self, suspects: set[int]) -> None:
         """Look at the ids themselves: equal hashes alone prove nothing."""
-        first_seen: dict[str, tuple[int, str]] = {}
         notes = Notes(self._rules)
-        for number, item in enumerate(islice(self._items(notes), self.limit), 1):
-            if hash(item.id) not in suspects:
-                continue
+        numbered = enumerate(islice(self._items(notes), self.limit), 1)
+        self._refuse_repeats(
+            ((n, item) for n, item in numbered if hash(item.id) in suspects), notes
+        )
+
+    def refuse_repeats_in(self, head: Iterable[Item]) -> None:
+        """Check the first items of a pass now, for a caller who will not wait for its end."""
+        self._refuse_repeats(enumerate(head, 1), Notes())
+
+    def _refuse_repeats(self, numbered: Iterable[tuple[int, Item]], notes: Notes) -> None:
+        first_seen: dict[str, tuple[int, str]] = {}
+        for number, item in numbered:
             place = getattr(item, "source", notes.file)
             first, first_place = first_seen.setdefault(item.id, (number, place))
             if first != number:
-                places = f" ({first_place} and {place})" * (first_place != place)
-                raise InputError(
+                places = f" ({first_place} and {place})" if first_place != place else ""
+                raise RepeatedId(
                     f"duplicate id {item.id!r} in {self.location}: inputs {first} and {number} "
-                    f"both have it{places}. Make the ids unique, or name another column with "
-                    "--id-column (--id-column '' ignores the input's ids)."
+                    f"both have it{places}"
                 )
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any
 
-from prcwm.data.source import Source
+from prcwm.data.source import RepeatedId, Source
 from prcwm.engine import session
 from prcwm.engine.attempts import Backlog
 from prcwm.engine.job import Job
@@ -119,16 +119,27 @@ class _Run:
         """An input that is listed in a moment is checked whole before any work."""
         items, head = iter(self.job.source), list[Any]()
         if manifest and manifest.has_stored_plan:
-            self.unlisted = items
+            self.unlisted = self._despite_repeats(items)
             return
         if not manifest and isinstance(self.job.source, Storable) and not self.options.dry_run:
             limit = time.monotonic() + LISTING_PATIENCE
             for item in items:
                 head.append(item)
                 if len(head) >= _FEWEST_STORED and time.monotonic() > limit:
-                    self.unlisted = chain(head, items)
+                    if isinstance(self.job.source, Source):
+                        self.job.source.refuse_repeats_in(head)
+                    self.unlisted = self._despite_repeats(chain(head, items))
                     return
         self._list_whole(chain(head, items), manifest.shard_rows if manifest else self.shard_rows)
+
+    def _despite_repeats(self, items: Iterator[Any]) -> Iterator[Any]:
+        """A refusal would lose the work that is done, since mending an id changes the input."""
+        try:
+            yield from items
+        except RepeatedId as repeat:
+            remark = f"{repeat.finding}. Each has its own row, and `source` tells them apart"
+            _log.warning("%s", remark)
+            self.remarks.append(remark)
 
     def _list_whole(self, items: Iterator[Any], shard_rows: int) -> None:
         self.plan, self.unlisted = self.stack.enter_context(closing(Plan(items, shard_rows))), None

@@ -6,8 +6,10 @@ import threading
 from dataclasses import astuple, dataclass, field
 from pathlib import Path
 
+import pyarrow.parquet as pq
 import pytest
 
+import prcwm
 from prcwm.data.images import ImageSource, load_images
 from prcwm.data.locations import Location
 from prcwm.engine import run, stored_plan
@@ -18,6 +20,9 @@ from prcwm.engine.run import run_job
 from prcwm.engine.status import read_status
 from prcwm.engine.stored_plan import StoredPlan
 from prcwm.errors import InputError, JobError
+from tests.support.files import write
+from tests.support.marked import KEY
+from tests.support.pictures import png
 from tests.support.stages import Number, assert_whole, numbers, toy_job
 
 FROZEN = Path(__file__).parents[1] / "frozen" / "job-v2"
@@ -133,3 +138,32 @@ def test_the_frozen_plan_gives_refs_of_every_kind_that_load(tmp_path, monkeypatc
     refs = list(plan.items(0))
     assert [type(ref).__name__ for ref in refs] == ["ParquetRef", "ImageRef", "TarRef", "ZipRef"]
     assert [loaded.image.size for loaded in load_images(refs)] == [(48, 32)] * 4
+
+
+def scan_of(folder, ids):
+    for number in range(len(ids)):
+        write(folder / f"{number}.png", png(number))
+    rows = "".join(f"{identifier},{number}.png\n" for number, identifier in enumerate(ids))
+    look = {"model": "demo", "effort": "fast", "geometry": "off", "workers": 1, "shard_size": 4}
+    return prcwm.scan(write(folder / "list.csv", f"id,path\n{rows}"), folder / "out", KEY, **look)
+
+
+def test_an_id_that_is_repeated_before_any_work_is_refused(tmp_path):
+    with pytest.raises(InputError, match=r"duplicate id 'a'.*--id-column"):
+        scan_of(tmp_path, "aabc")
+    assert not (tmp_path / "out").exists()
+
+
+def test_an_id_that_is_repeated_later_loses_no_work(local_ray, tmp_path):
+    ids = "abcdefghia"
+    summary = scan_of(tmp_path, ids)
+    assert summary.finished and (tmp_path / "out/_SUCCESS").exists()
+    assert "duplicate id 'a'" in summary.remarks[0]
+    rows = pq.read_table(tmp_path / "out").to_pydict()
+    assert (rows["id"], len(set(rows["source"]))) == (list(ids), len(ids))
+
+    for name in ("_SUCCESS", "_plan/end.json", "_plan/00000002.jsonl.gz", "part-00002.parquet"):
+        (tmp_path / "out" / name).unlink()  # as 0.2 left it, when it refused the id
+    look = {"model": "demo", "effort": "fast", "geometry": "off", "workers": 1}
+    resumed = prcwm.scan(tmp_path / "list.csv", tmp_path / "out", KEY, **look)
+    assert (resumed.shards_kept, resumed.rows, resumed.finished) == (2, len(ids), True)
