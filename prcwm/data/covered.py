@@ -57,7 +57,7 @@ def _are_done(refs: Sequence[ImageRef], done: Digests) -> NDArray[np.bool_]:
     is_done = _among(done, (_by_place(ref.id, ref.version, ref.source) for ref in refs))
     has_version = _among(done, (_by_version(ref.id, ref.version) for ref in refs))
     seems_done = (has_version | _were_done_to_0_2(refs, done)) & ~is_done
-    doubtful = [k for k in np.flatnonzero(seems_done) if _is_local(refs[k].source)]
+    doubtful = [k for k in np.flatnonzero(seems_done).tolist() if _is_local(refs[k].source)]
     is_done[doubtful] = _among(done, _contents([refs[k] for k in doubtful]))
     return is_done
 

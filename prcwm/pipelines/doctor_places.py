@@ -53,7 +53,7 @@ class JobInput:
             counted = f"; {_counted(images, _LISTING_SECONDS)} for scan" if is_driver else ""
             return f"read {readable.id}{counted}"
         ref, error = next(fetch_images(head))
-        problem = f"{ref.source}: {error}."
+        problem = f"{ref.source}: {error!s}."
         if _has_image_names(head) or self.options.get("image_column"):
             raise InputError(f"{problem} Check the mount or the bucket's policy.")
         return self._check_prompts_instead(problem, is_driver)
