@@ -24,7 +24,7 @@ SUSPECT = "possibly forged or altered"
 
 def flagged(identifier, authenticated, **fields):
     no_message = {"message": None, "message_text": None, "authenticated": authenticated}
-    return scanned(identifier, "") | no_message | fields
+    return dict.fromkeys(SCAN_SCHEMA.names) | scanned(identifier, "") | no_message | fields
 
 
 ROWS = [flagged("zero-bit", True), flagged("paper", None), flagged("forged", False)]
