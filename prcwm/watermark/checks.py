@@ -93,7 +93,8 @@ def warn_if_too_faint(key: Key, reader: ReaderFile | None, size: Size | None) ->
         _log.warning(
             "--effort fast will miss many marks of key %s at %d x %d: it needs a reading with "
             "ρ ≥ %.2f, and the %s reader gives about %.2f, less for some images and after edits. "
-            "Scan with --originals or a higher --effort, or mark with a key from `prcwm key new --code robust`%s.",
+            "Scan with --originals or a higher --effort, or mark with a key from "
+            "`prcwm key new --code robust`%s.",
             *(key.id, width, height, needed, about.model, about.held_out_rho),
             " that has fewer --message-bits" * key.parameters.is_forgiving,
         )
