@@ -36,7 +36,7 @@ def trace(
     limit: int | None = None,
     **options: Any,
 ) -> Summary:
-    """Compare each flagged image with the original of its message. Calling it again resumes.
+    """Compare each flagged image with its original. Calling it again resumes.
 
     It needs no key and no model. The scanned files must still be where the scan found them.
 

@@ -17,7 +17,7 @@ from prcwm.errors import ImageError, RowError
 from prcwm.tracing.align import closeness, compare_by_transform
 from prcwm.tracing.compare import Comparison
 from prcwm.tracing.erased import as_seen
-from prcwm.tracing.join import MOST_CANDIDATES, Place, find_originals
+from prcwm.tracing.join import MOST_CANDIDATES, Mark, Place, find_originals
 
 Row = dict[str, Any]
 
@@ -29,7 +29,7 @@ _SIDE = 512  # that a JPEG is decoded at, at least
 @dataclass(frozen=True)
 class Copy:
     verdict: Row  # as the scan wrote it
-    originals: tuple[Place, ...]  # that have its key and message
+    originals: tuple[Place, ...]  # that its verdict names, or else that have its key and message
 
     @property
     def id(self) -> str:
@@ -49,11 +49,34 @@ class Copy:
 def joined(flagged: Iterable[Row], parts: Sequence[Location]) -> Iterator[Copy]:
     rest = iter(flagged)
     while rows := list(islice(rest, _JOINED_AT_ONCE)):
-        marks = [(row["key_id"], row["message"]) for row in rows]
-        found = find_originals((mark for mark in marks if mark[1] is not None), parts)
-        yield from (
-            Copy(row, tuple(found.get(mark, ()))) for row, mark in zip(rows, marks, strict=True)
-        )
+        places = _named_places(rows, parts)
+        marks: dict[str, dict[int, Mark]] = {"id": {}, "message": {}}  # by the column to join on
+        for number, row in enumerate(rows):
+            if not _names_its_original(row):
+                if row["message"] is not None:
+                    marks["message"][number] = row["key_id"], row["message"]
+            elif not places[number]:
+                marks["id"][number] = row["key_id"], row["origin_id"]
+        for column, own in marks.items():
+            found = find_originals(own.values(), parts, column)
+            for number, mark in own.items():
+                places[number] = found[mark]
+        yield from (Copy(row, tuple(own)) for row, own in zip(rows, places, strict=True))
+
+
+def _named_places(rows: Sequence[Row], parts: Sequence[Location]) -> list[list[Place]]:
+    """For each row, the original that its scan found, unless that output has moved since."""
+    by_name = {str(part): part for part in parts}
+    places = []
+    for row in rows:
+        name, _, number = (row.get("origin_source") or "").rpartition("#image/")
+        is_there = name in by_name and number.isdecimal()
+        places.append([(by_name[name], int(number))] if is_there else [])
+    return places
+
+
+def _names_its_original(verdict: Row) -> bool:
+    return bool(verdict.get("origin_id") and verdict.get("origin_source"))
 
 
 def traced(copy: Copy, file: Fetched | None, kept: Mapping[str, str] | None = None) -> Row:
@@ -63,17 +86,23 @@ def traced(copy: Copy, file: Fetched | None, kept: Mapping[str, str] | None = No
     """
     kept = kept or {}
     row = dict.fromkeys([*TRACED.names, *kept.values()]) | {"match": "unknown"}
-    if copy.verdict["message"] is None:
+    is_named = _names_its_original(copy.verdict)
+    if is_named:
+        row |= {name: copy.verdict[name] for name in ("origin_id", "origin_source")}
+    elif copy.verdict["message"] is None:
         return row | {"reason": "no message: the mark was found, and no message was read"}
+    shared = "id" if is_named else "message"
     if not copy.originals:
-        return row | {"reason": "no original: none has this key and message"}
+        return row | {"reason": f"no original: none has this key and {shared}"}
     if file is None:
-        return row | {"reason": f"too many originals: over {MOST_CANDIDATES} have this message"}
+        return row | {"reason": f"too many originals: over {MOST_CANDIDATES} have this {shared}"}
     results, problem = [], None
     upload = _opened(file, copy.verdict["sha256"])
     for part, number in copy.originals:
         try:
             original = _original(part, number, kept)
+            if is_named and original["id"] != copy.verdict["origin_id"]:
+                raise RowError(f"original changed: {part} has another row in its place")
             names = {
                 "origin_id": original["id"],
                 "prompt": original["prompt"],
