@@ -112,7 +112,9 @@ class TrialRunner:
     ) -> list[Row]:
         attack = ATTACKS.get(condition.attack)
         rows = self.quality.measure(after, [trial.prompt for trial in trials], in_full=not attack)
-        make = self.shared.plain if condition.attack == UNMARKED else self.schemes[label].embed
+        scheme = self.schemes[label]
+        embed = getattr(scheme, "embed_variants", scheme.embed)
+        make = self.shared.plain if condition.attack == UNMARKED else embed
         for row, original, changed in zip(rows, originals or (), after, strict=False):
             row.update(psnr=psnr(original, changed), ssim=ssim(original, changed))
         for row, trial in zip(rows, trials, strict=True):

@@ -42,6 +42,17 @@ def test_the_paper_detector_reads_the_same_images_and_says_how(shared):
     assert "no decoder inversion" in papers.setting
 
 
+def test_the_indexed_code_is_read_against_its_batch_whatever_that_batchs_size(shared, picture):
+    scheme = parse_scheme("prc:code=indexed:effort=fast").build(shared, SECRET)
+    marked = scheme.embed(PROMPTS, SEEDS)
+    scheme.embed_variants(PROMPTS, [b"for variety"])
+    own, plain = scheme.detect([*marked, picture])
+    assert own.log10_p < -9 and plain.log10_p == 0
+    scheme.embed(PROMPTS * 2, [*SEEDS, b"another"])
+    assert scheme.detect(marked)[0].log10_p == pytest.approx(own.log10_p)
+    assert scheme.setting.startswith("indexed code, paying for 10,000 originals")
+
+
 def test_the_robust_code_is_a_scheme_too(shared):
     scheme = parse_scheme("prc:code=robust:bits=64:effort=fast").build(shared, SECRET)
     assert scheme.detect(scheme.embed(PROMPTS, SEEDS))[0].decoded

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,8 +18,10 @@ from prcwm.prc.paper.baseline import paper_detect, paper_verdict
 from prcwm.prc.verdict import Verdict
 from prcwm.prc.xof import random_bits, xof
 from prcwm.watermark.detector import Detector
+from prcwm.watermark.originals.originals import Originals
 from prcwm.watermark.settings import DetectionSettings
 
+ORIGINALS_PAID = 10_000  # so that a result does not depend on the size of a batch
 _USUAL = DetectionSettings()
 
 
@@ -26,17 +29,24 @@ class _Marker:
     def __init__(
         self, shared: SharedModel, secret: bytes, bits: int, sparsity: int, code: str = "paper"
     ) -> None:
+        bits = 0 if code == "indexed" else bits  # its messages are no part of the image
         given = {"message_bits": bits} | ({"sparsity": sparsity} if code == "paper" else {})
         parameters = parameters_of(code, **given)
         self.key = Key(KeyMaterial(parameters, xof(32, secret, "prc", bits, sparsity)))
         self.shared, self.message_bits, self.sparsity = shared, bits, self.key.sparsity
-        self.key.code(math.prod(shared.latent_shape))  # refuses parameters that do not fit
+        if not self.key.supports(n := math.prod(shared.latent_shape)):
+            raise InputError(self.key.why_not(n))
         self.message = np.packbits(random_bits(bits, secret, "prc message")).tobytes()
 
     def embed(self, prompts: Sequence[str], seeds: Sequence[bytes]) -> Images:
+        return self.embed_variants(prompts, seeds)
+
+    def embed_variants(self, prompts: Sequence[str], seeds: Sequence[bytes]) -> Images:
+        return self.shared.generate(prompts, self._latents(seeds))
+
+    def _latents(self, seeds: Sequence[bytes]) -> Latents:
         shape = self.shared.latent_shape
-        latents = [sample_latent(self.key, shape, self.message, seed=seed) for seed in seeds]
-        return self.shared.generate(prompts, np.stack(latents))
+        return np.stack([sample_latent(self.key, shape, self.message, seed=each) for each in seeds])
 
     def _detection(self, verdict: Verdict) -> Detection:
         decoded = verdict.message == self.message if self.message_bits else None
@@ -44,7 +54,10 @@ class _Marker:
 
 
 class Prc(_Marker):
-    """What `prcwm scan` runs. `moved` is another geometry, for the attacks that move pixels."""
+    """What `prcwm scan` runs. `moved` is another geometry, for the attacks that move pixels.
+
+    An indexed key is read against the images of the latest `embed`, as if among ORIGINALS_PAID.
+    """
 
     def __init__(
         self,
@@ -60,18 +73,44 @@ class Prc(_Marker):
         super().__init__(shared, secret, bits, sparsity, code)
         run = shared.experiment
         settings = run.detection.replace(effort=effort, geometry=geometry, fpr=run.fpr)
-        detector = partial(Detector, self.key, settings=settings, diffusion_model=shared.model)
-        self._detector = detector()
-        self._searcher = detector(geometry=moved, sizes=[shared.size]) if moved else self._detector
-        kind = f"t={sparsity}" if self.sparsity else f"{code} code"
-        self.setting = f"{bits} bits, {kind}; effort {effort}, geometry {geometry}"
+        self._settings, self._moved = settings, moved
+        self._log10_unpaid = 0.0  # for the originals that a detector does not have
+        kind = f"{bits} bits, " + (f"t={sparsity}" if self.sparsity else f"{code} code")
+        if self.key.needs_originals:
+            kind = f"indexed code, paying for {ORIGINALS_PAID:,} originals"
+        else:
+            self._prepare(settings, None)
+        self.setting = f"{kind}; effort {effort}, geometry {geometry}"
         self.setting += f", or {moved} with the size known if pixels move" if moved else ""
 
+    def embed(self, prompts: Sequence[str], seeds: Sequence[bytes]) -> Images:
+        images = super().embed(prompts, seeds)
+        if self.key.needs_originals:
+            model = self._settings.model_ref
+            originals = Originals.from_latents(images, self._latents(seeds), model)
+            unpaid = max(ORIGINALS_PAID / len(originals), 1)
+            self._log10_unpaid = math.log10(unpaid)
+            self._prepare(
+                self._settings.replace(fpr=self.shared.experiment.fpr / unpaid), originals
+            )
+        return images
+
     def detect(self, images: Images) -> list[Detection]:
-        return [self._detection(verdict) for verdict in self._detector.detect(images)]
+        return [self._paid(verdict) for verdict in self._detector.detect(images)]
 
     def detect_moved(self, images: Images) -> list[Detection]:
-        return [self._detection(verdict) for verdict in self._searcher.detect(images)]
+        return [self._paid(verdict) for verdict in self._searcher.detect(images)]
+
+    def _prepare(self, settings: DetectionSettings, originals: Originals | None) -> None:
+        given = {"originals": originals, "diffusion_model": self.shared.model}
+        detector = partial(Detector, self.key, settings=settings, **given)
+        self._detector = self._searcher = detector()
+        if self._moved:
+            self._searcher = detector(geometry=self._moved, sizes=[self.shared.size])
+
+    def _paid(self, verdict: Verdict) -> Detection:
+        log10_p = min(verdict.log10_p + self._log10_unpaid, 0.0)
+        return self._detection(replace(verdict, log10_p=log10_p))
 
 
 class PrcPaper(_Marker):

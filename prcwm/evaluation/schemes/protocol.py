@@ -40,7 +40,7 @@ class Scheme(Protocol):
     text. The attributes `setting` (words for the report), `message_bits` and `sparsity` are
     recorded where a scheme has them. One that sets `alters_plain` has its marked images measured
     against the plain ones. A `detect_moved` method takes the place of `detect` under the attacks
-    that move pixels.
+    that move pixels, and `embed_variants` that of `embed` for images that are never detected.
     """
 
     def embed(self, prompts: Sequence[str], seeds: Sequence[bytes]) -> Sequence[Image.Image]:
