@@ -30,6 +30,8 @@ def verdict_words(
             parts.append("message not readable")
     elif row["message_text"] is None:
         parts.append(f"message 0x{row['message'].hex()}")
+    if row.get("origin_source") and not row.get("match"):
+        parts.append(f"original {row['origin_id']!r}")
     if row["transform"] != "none":
         parts.append(f"after {row['transform']}")
     return ", ".join(parts) + (f"; {match_words(row)}" if row.get("match") else "")

@@ -57,7 +57,8 @@ def run_demo(folder: Path, display: Callable[[], AbstractContextManager[Any]]) -
             _save_pictures(folder / name, pictures)
         with display() as progress:
             _log.info("Scanning them, and their copies at JPEG quality %d", JPEG_QUALITY)
-            scan(pictures, folder / "verdicts", [key], progress=progress, **shared)
+            verdicts, originals = folder / "verdicts", _originals(folder, key)
+            scan(pictures, verdicts, [key], originals=originals, progress=progress, **shared)
     rows = list(Output.open(folder / "verdicts").rows(SCAN_SCHEMA.names))
     for row in rows:
         kind, _, scene = Path(row["id"]).stem.partition("-")
@@ -77,16 +78,17 @@ def trace_two_copies(folder: Path) -> list[Row]:
     key, copies = Key.load(folder / "demo.key"), folder / "copies"
     original = decode_image((folder / "pictures" / "marked-desert.png").read_bytes())
     settings = DetectionSettings(model="demo", effort="fast")
-    noise = torch.from_numpy(Detector(key, settings=settings).recover(original))
+    originals = _originals(folder, key)
+    detector = Detector(key, originals=originals, settings=settings)
+    noise = torch.from_numpy(detector.recover(original))
     forger = Watermarker(None, "demo", steps=_FORGERY_STEPS)
     look = forger.steps, forger.guidance
     (forgery,) = forger.diffusion_model.sample(["a blue city"], noise / noise.std(), *look)
     copies.mkdir(exist_ok=True)
     original.crop((0, 85, 512, 427)).resize((600, 401)).save(copies / "crop.jpg")
     forgery.save(copies / "forgery.jpg")
-    verdicts = detect_files(
-        [ImageSource(copies / n) for n in ("crop.jpg", "forgery.jpg")], [key], settings
-    )
+    sources = [ImageSource(copies / name) for name in ("crop.jpg", "forgery.jpg")]
+    verdicts = detect_files(sources, [key], settings, originals)
     rows = list(with_originals(verdicts, parts_of(folder / "marked")))
     if [row["match"] == "same" for row in rows] != [True, False] or not rows[1]["match"]:
         raise JobError(
@@ -97,7 +99,14 @@ def trace_two_copies(folder: Path) -> list[Row]:
 
 def message_for(scene: str, key: Key) -> str:
     """A folder that version 0.1 began has a key for longer messages."""
-    return _SHORT_MESSAGES[scene] if key.gives_ids else f"made by the prcwm demo: {scene}"
+    if key.code_name == "paper":
+        return f"made by the prcwm demo: {scene}"
+    return _SHORT_MESSAGES[scene]
+
+
+def _originals(folder: Path, key: Key) -> Path | None:
+    """A folder that an earlier version began has another code, and was scanned without them."""
+    return folder / "marked" if key.needs_originals else None
 
 
 def _prepare(folder: Path) -> Key:
@@ -106,7 +115,7 @@ def _prepare(folder: Path) -> Key:
     if not key_file.exists():
         if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
             raise InputError(f"{folder} holds other files. Give --output a new or empty folder.")
-        Key.generate(code="robust").save(key_file)
+        Key.generate(code="indexed").save(key_file)
     key = Key.load(key_file)
     if not (folder / "prompts.csv").exists():
         with (folder / "prompts.csv").open("w", newline="") as file:

@@ -10,7 +10,7 @@ def test_the_demo_runs_and_runs_again(local_ray, tmp_path, capsys):
         assert main(["demo", "--output", str(tmp_path / "new folder")]) == 0
         shown = capsys.readouterr().out
         assert shown.count("WATERMARKED") == shown.count("no watermark found") == 8
-        assert shown.count("asset 4") == 2
+        assert shown.count("message 'asset 4', original 'sea'") == 2
         assert re.search(r"crop.jpg +same picture as 'desert'.*\nforgery.jpg +different", shown)
     sizes = [Image.open(path).size for path in tmp_path.glob("*/pictures/*")]
     assert sizes == [(512, 512)] * 16

@@ -42,7 +42,8 @@ def run(args: argparse.Namespace) -> int:
     print()
     folder = Path(args.output)
     picture, key = str(folder / "pictures" / "marked-sea.png"), str(folder / "demo.key")
-    again = ["prcwm", "detect", picture, "--key", key, "--model", "demo", "--geometry", "wide"]
+    again = ["prcwm", "detect", picture, "--key", key, "--originals", str(folder / "marked")]
+    again += ["--geometry", "wide"]
     print(
         printable(f"Pictures are in {folder / 'pictures'}. Crop or turn a copy, and try it as in:")
     )
