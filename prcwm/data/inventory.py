@@ -31,7 +31,7 @@ def inventory_files(file: InputFile, notes: Notes) -> Iterator[InputFile] | None
     """None unless `file` is an inventory's manifest, or one of its CSV or Parquet files."""
     try:
         rows = _rows_if_inventory(file.location, suffix_of(file.name))
-    except (ValueError, RecursionError, *PARQUET_DAMAGE, *DAMAGE):
+    except (ValueError, RecursionError, csv.Error, *PARQUET_DAMAGE, *DAMAGE):
         return None  # whichever reader comes next will say what is wrong with it
     return None if rows is None else _files(rows, file.location, notes)
 

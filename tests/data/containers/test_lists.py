@@ -39,3 +39,8 @@ def test_a_table_gives_the_ids(folder):
     assert causes(path) == {"007": None, "008": "bad row"}
     pq.write_table(pa.table({"n": [7], "where": ["a, b.png"]}), folder / "set/list.parquet")
     assert causes(folder / "set/list.parquet", image_column="where", id_column="n") == {"7": None}
+
+
+def test_a_table_with_old_mac_line_ends(folder):
+    path = write(folder / "set/list.csv", 'id,path\r1,"a, b.png"\r')
+    assert causes(path) == {"1": None}
