@@ -12,7 +12,7 @@ from prcwm.cli.main import main
 from prcwm.pipelines.generate import GenerateStage
 from prcwm.pipelines.generate_stage import nonce_of
 from tests.support.files import parquet, write
-from tests.support.pictures import picture, png, saved
+from tests.support.pictures import picture, png, saved, zip_of
 
 KEY = prcwm.Key.generate(code="robust")
 FAST = "--key key --model demo --effort fast --geometry off"
@@ -90,3 +90,18 @@ def test_row_settings_and_kept_columns_reach_the_output(run):
     write(Path("t.parquet"), parquet(image=[png()], likes=[3]))
     run(f"scan t.parquet scan {FAST} --workers 1 --keep-columns likes")
     assert pq.read_table("scan")["likes"].to_pylist() == ["3"]
+
+
+def test_detect_names_each_format_that_it_does_not_read_and_goes_on(run):
+    write(Path("a.png"), png())
+    write(Path("a.pdf"), "%PDF-1.7\n")
+    write(Path("a.svg"), "<svg>\n<image href='a.png'/>\n</svg>")
+    write(Path("a.mds"), bytes(range(99)))
+    write(Path("a.zip"), zip_of([("a.mp4", b"x")]))
+    said = run(f"detect a.pdf a.svg a.mds a.zip a.png {FAST}")
+    assert "a.pdf: error: unsupported: this is a PDF file" in said
+    assert "a.svg: error: unsupported: this is an SVG drawing" in said
+    assert "a.mds: error: unsupported: this is a shard of a Mosaic MDS dataset" in said
+    assert "a.zip: error: empty: it holds no images" in said
+    assert "a.zip: note: videos are not read. Extract frames with" in said
+    assert "a.png: no watermark found" in said
