@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from prcwm.data.containers.encoded import is_encoded_image
-from prcwm.data.containers.entries import MAX_LOCATION_CHARS, file_at, respelled
+from prcwm.data.containers.entries import file_at, respelled
 from prcwm.data.containers.names import kind_by_name
 from prcwm.data.locations import Location
 from prcwm.data.notes import Notes
@@ -13,6 +13,8 @@ from prcwm.data.pixels.formats import SNIFF_BYTES, image_format
 from prcwm.data.tables.columns import OTHER
 
 _MOST_LOOKUPS = 1000  # in vain, for one column. On S3 each is a request
+_MOST_LOOKUPS_WITHOUT_SUFFIX = 32  # since `image_width` has a likely name too
+_LONGEST_PATH = 768  # bytes. S3 refuses a key of over 1,024, and the list's folder comes first
 _DEEPEST = 8  # objects and lists within each other
 _IMAGE_WORDS = ("image", "img", "photo", "picture", "mask", "thumb")
 
@@ -75,16 +77,17 @@ class FurtherColumns:
         if is_encoded_image(entry):
             self._use(column)
             return True
-        if len(entry) > MAX_LOCATION_CHARS:
+        if len(entry.encode(errors="replace")) > _LONGEST_PATH:
             return False
         is_named_so = "." in entry and kind_by_name(entry.strip("\"' ")) == "image"
-        if is_named_so and column in self._with_images:
+        if column in self._with_images and (is_named_so or file_at(entry, self._table)):
             return True
         if entry.startswith(("http://", "https://")):
             return False
         if not is_named_so and not any(word in column.lower() for word in _IMAGE_WORDS):
             return False
-        if self._lookups[column] < _MOST_LOOKUPS and self._is_there(entry, is_named_so):
+        most = _MOST_LOOKUPS if is_named_so else _MOST_LOOKUPS_WITHOUT_SUFFIX
+        if self._lookups[column] < most and self._is_there(entry, is_named_so):
             self._use(column)
             return True
         self._lookups[column] += 1
