@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from prcwm.data.containers.encoded import is_encoded_image
@@ -84,7 +85,7 @@ class FurtherColumns:
             return True
         if entry.startswith(("http://", "https://")):
             return False
-        if not is_named_so and not any(word in column.lower() for word in _IMAGE_WORDS):
+        if not is_named_so and not _has_likely_name(column):
             return False
         most = _MOST_LOOKUPS if is_named_so else _MOST_LOOKUPS_WITHOUT_SUFFIX
         if self._lookups[column] < most and self._is_there(entry, is_named_so):
@@ -110,6 +111,12 @@ class FurtherColumns:
             self._notes.use_further_column(column)
 
 
+@lru_cache(maxsize=1024)
+def _has_likely_name(column: str) -> bool:
+    return any(word in column.lower() for word in _IMAGE_WORDS)
+
+
+@lru_cache(maxsize=1024)
 def _without_places(column: str) -> str:
     top, *steps = column.split(".")
     return ".".join([top, *(step for step in steps if not step.isdecimal())])
