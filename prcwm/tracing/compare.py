@@ -120,6 +120,7 @@ def _compare_cut_out(pair: _Pair, original: Floats) -> Comparison | None:
         alone = _continued(expected, subject), _continued(copy, subject)
         if not is_placed:
             to_copy = to_copy @ _registration(*alone, subject)
+    assert background is not None  # or the loop would have returned
 
     # The fringe is searched for changes too, or thin writing on the background would pass.
     blended = np.where(subject[..., None], expected, _blended(expected, copy, background))
