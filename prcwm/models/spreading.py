@@ -27,12 +27,13 @@ _USUAL_MU = 1.15  # a flow's shift at 1024 px. The weights hardly depend on it
 
 
 def draw_weights(
-    scheduler: Any, steps: int, is_flow: bool, eta: float = 0.0, **schedule: Any
+    scheduler: Any, steps: int, is_flow: bool, eta: float = 0.0, start: int = 0, **schedule: Any
 ) -> NDArray[np.float64]:
     """w: how much of each draw, the initial one first, is left in the final latent.
 
     A copy of the diffusers `scheduler` is run on impulses, with the ideal denoiser for data of
-    unit variance. `schedule` has the call's own `sigmas` or `timesteps`.
+    unit variance. `schedule` has the other arguments of its `set_timesteps`, such as `sigmas`. A
+    pass that begins with an image skips the timesteps before `start`.
 
     Raises:
         InputError: The scheduler draws its noise in a way that cannot be replaced.
@@ -45,7 +46,8 @@ def draw_weights(
     if hasattr(scheduler, "noise_sampler"):  # a Brownian tree, with generators of its own
         raise refusal
     with torch.random.fork_rng(devices=[]):
-        first, second = (_responses(scheduler, steps, is_flow, eta, schedule) for _ in range(2))
+        first = _responses(_scheduled(scheduler, steps, **schedule), is_flow, eta, start)
+        second = _responses(_scheduled(scheduler, steps, **schedule), is_flow, eta, start)
     if not np.array_equal(first, second) or not np.isfinite(first).all():
         raise refusal
     if not first[1:].any():
@@ -114,23 +116,43 @@ class _ReplacedNoise(TorchFunctionMode):
         return result
 
 
-def _responses(
-    scheduler: Any, steps: int, is_flow: bool, eta: float, schedule: dict[str, Any]
-) -> NDArray[np.float64]:
+def _scheduled(scheduler: Any, steps: int, **schedule: Any) -> Any:
+    """A copy of `scheduler` whose timesteps are set."""
     scheduler = copy.deepcopy(scheduler)
-    vars(scheduler).pop("step", None)  # a user's wrapper would step the original
-    shift = {"mu": _USUAL_MU} if scheduler.config.get("use_dynamic_shifting") else {}
-    scheduler.set_timesteps(None if schedule else steps, **schedule, **shift)
-    count = 2 * len(scheduler.timesteps) + 1  # no scheduler draws more than twice a step
+    for name in list(vars(scheduler)):
+        if inspect.isfunction(getattr(type(scheduler), name, None)):
+            delattr(scheduler, name)  # a wrapper of a method would act on the original
+    if scheduler.config.get("use_dynamic_shifting"):
+        schedule = {"mu": _USUAL_MU} | schedule
+    is_listed = "sigmas" in schedule or "timesteps" in schedule
+    scheduler.set_timesteps(None if is_listed else steps, **schedule)
+    return scheduler
+
+
+def _responses(scheduler: Any, is_flow: bool, eta: float, start: int) -> NDArray[np.float64]:
+    timesteps = scheduler.timesteps[start:]
+    count = 2 * len(timesteps) + 1  # no scheduler draws more than twice a step
     impulses = iter(_IMPULSE * torch.eye(count).view(count, 1, 1, 1, count))
-    x = next(impulses) * getattr(scheduler, "init_noise_sigma", 1.0)
+    x = _first_sample(scheduler, next(impulses), start)
     options = {"eta": eta} if "eta" in inspect.signature(scheduler.step).parameters else {}
     with drawing(scheduler, impulses):
-        for t in scheduler.timesteps:
+        for t in timesteps:
             scaled = x if is_flow else scheduler.scale_model_input(x, t)
             output = _ideal_gain(scheduler, float(t), is_flow) * scaled
             x = scheduler.step(output, t, x, **options, return_dict=False)[0]
     return np.asarray(x.double().ravel())
+
+
+def _first_sample(scheduler: Any, noise: Tensor, start: int) -> Tensor:
+    """What a pipeline makes of its initial noise, if its image is all zeros."""
+    if not start:
+        return noise * getattr(scheduler, "init_noise_sigma", 1.0)
+    if hasattr(scheduler, "set_begin_index"):
+        scheduler.set_begin_index(start)
+    image, timestep = torch.zeros_like(noise), scheduler.timesteps[start : start + 1]
+    if hasattr(scheduler, "scale_noise"):
+        return scheduler.scale_noise(image, timestep, noise)
+    return scheduler.add_noise(image, noise, timestep)
 
 
 def _ideal_gain(scheduler: Any, t: float, is_flow: bool) -> float:
