@@ -1,0 +1,1 @@
+"""The parts of `prcwm.marked`. `watch.py` says how they work together."""
