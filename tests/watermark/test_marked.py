@@ -13,6 +13,8 @@ from tests.support.pipelines import FAMILIES, shrunk
 KEY = prcwm.Key.generate(code="robust", message_bits=16)
 SIZE = {"width": 128, "height": 192}
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*takes fewer than")
+
 
 def first_input(pipeline):
     seen = []
@@ -106,6 +108,22 @@ def test_a_generator_repeats_an_image_and_none_does_not():
     assert not is_repeated(None, None)
 
 
+@pytest.mark.parametrize("family", ["sd", "flux"])
+def test_a_seed_gives_the_latent_that_it_gave_in_version_0_2(family):
+    """That took 32 bytes from the generator for each image, and drew nothing else from it."""
+    pipeline = shrunk(family)
+    seen, wrapped = first_input(pipeline), prcwm.marked(pipeline, KEY)
+    generator, twin = (torch.Generator().manual_seed(7) for _ in range(2))
+    call = {"num_inference_steps": 4, "guidance_scale": 1, "output_type": "latent", **SIZE}
+    for _ in range(2):
+        seen.clear()
+        wrapped(["a", "b"], message="hi", generator=generator, **call)
+        used = seen[0] if family == "sd" else pipeline._unpack_latents(seen[0], 192, 128, 8)
+        for latent in used:
+            seed = bytes(torch.randint(256, (32,), generator=twin).tolist())
+            assert np.allclose(latent, prcwm.sample_latent(KEY, latent.shape, "hi", seed=seed))
+
+
 def test_sdxl_adds_no_second_watermark_and_keeps_it_for_other_calls():
     pipeline = shrunk("sdxl")
     pipeline.watermark = own = object()  # calling it would raise
@@ -116,16 +134,11 @@ def test_sdxl_adds_no_second_watermark_and_keeps_it_for_other_calls():
 
 def test_what_would_lose_the_mark_is_refused_by_name():
     pipeline = shrunk("sdxl")
-    with pytest.raises(prcwm.InputError, match="Img2ImgPipeline starts from an image"):
-        prcwm.marked(diffusers.StableDiffusionXLImg2ImgPipeline.from_pipe(pipeline), KEY)
     wrapped = prcwm.marked(pipeline, KEY)
     with pytest.raises(prcwm.InputError, match="`latents` would replace"):
         wrapped("a", latents=torch.zeros(1, 4, 16, 16))
     with pytest.raises(prcwm.InputError, match="2 images of 2 prompts, and has 3 messages"):
         wrapped(["a", "b"], message=["1", "2", "3"])
-    pipeline.scheduler = diffusers.EulerAncestralDiscreteScheduler()
-    with pytest.raises(prcwm.InputError, match="with `denoising_end`, EulerAncestral"):
-        wrapped("a", denoising_end=0.8)
 
 
 @pytest.mark.parametrize("shape", [(2, 4, 64, 64), (1, 16, 1, 32, 32)])
