@@ -1,7 +1,7 @@
 """What someone without the key needs in order to tell marked latents from noise, and can then do.
 
 The attacker has readings of latents under one key and with one message, at n = 16384 unless stated.
-Run as `python -m benchmarks.stealth [checks] [tests] [recovery]`. Together they take about eight
+Run as `python -m benchmarks.stealth [checks] [tests] [recovery]`. Together they take about ten
 minutes on one core, and 6 GB.
 
 checks: the codes' parity checks, and how many readings of a given ρ show them.
