@@ -1,6 +1,7 @@
 """The `prcwm` command: finds the sub-commands and turns errors into exit statuses."""
 
 import argparse
+import io
 import os
 import pkgutil
 import re
@@ -79,6 +80,9 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     warnings.filterwarnings("ignore", module=r"PIL\.")  # of broken metadata, which is not needed
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # an ASCII locale cannot show every name
     try:
         args = build_parser().parse_args(argv)
         return int(args.run(args))
