@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from prcwm.data.containers.refs import Fetched
 from prcwm.data.locations import Location, LocationLike
-from prcwm.data.outputs import Output, open_part
+from prcwm.data.outputs import Output, is_unauthenticated, open_part
 from prcwm.data.schemas import SCAN_SCHEMA, TRACE_SCHEMA, schema_as_of, with_kept
 from prcwm.data.sources import fetch_sources
 from prcwm.engine.job import Job, Needs, Row, Stage
@@ -135,7 +135,7 @@ class TraceStage(Stage):
         return {k: v for k, v in self._verdict(item).items() if k not in ("status", "error")}
 
     def counts(self, row: Row) -> Iterable[str]:
-        return [row["match"]]
+        return [row["match"], "unauthenticated"] if is_unauthenticated(row) else [row["match"]]
 
     def _verdict(self, item: Copy) -> Row:
         return {self._renamed.get(name, name): value for name, value in item.verdict.items()}

@@ -9,6 +9,8 @@ from PIL import Image
 import prcwm
 from prcwm.cli.main import main
 from prcwm.data.outputs import Output
+from prcwm.data.schemas import TRACE_SCHEMA
+from prcwm.pipelines.trace import TraceStage
 from prcwm.report.page import render
 from prcwm.tracing import join
 from tests.report.test_page import MARKUP, Page
@@ -177,3 +179,9 @@ def test_the_frozen_outputs_open(local_ray, tmp_path):
     )
     assert summary.rows == sum(summary.counts.values()) > 0
     assert prcwm.export(FROZEN / "trace-output-v1", tmp_path / "t.csv").rows == 2
+
+
+def test_a_traces_summary_counts_the_flags_that_are_not_authenticated():
+    counts = TraceStage(TRACE_SCHEMA, [], []).counts
+    assert counts({"match": "unknown", "authenticated": False}) == ["unknown", "unauthenticated"]
+    assert counts({"match": "same", "authenticated": True}) == ["same"]
