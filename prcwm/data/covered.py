@@ -13,7 +13,6 @@ from prcwm.data.containers.refs import ImageRef
 from prcwm.data.digests import digest_of
 from prcwm.data.notes import DONE_ALREADY, Notes
 from prcwm.data.outputs import Output
-from prcwm.data.rules import rules_of
 
 _DIGEST = np.dtype("S12")  # among 10⁹ images, two share one with probability 10⁻¹⁰
 _BUCKETS = 256  # each is sorted in memory
@@ -28,7 +27,7 @@ def not_covered(
     """Those without a verdict under the same id on the same image. An error row is no verdict."""
     done = _sorted_on_disk(_verdicts(outputs, notes))
     # A scan that 0.2 began must go on without the images that it left out.
-    are_done = _were_done_to_0_2 if notes.rules == rules_of("0.2") else _are_done
+    are_done = _are_done if notes.rules.strict_skipping else _were_done_to_0_2
     while batch := list(islice(refs, _BATCH)):
         is_done = are_done(batch, done)
         if is_done.any():

@@ -29,6 +29,7 @@ class Rules:
     untidy_entries: bool = True  # labels, quotes, backslashes and accents in a list of paths
     caption_files: bool = True  # .caption files in a folder hold prompts
     nan_settings: bool = True  # a row's setting that is NaN is no blank
+    strict_skipping: bool = True  # --skip-done tells apart files of one name and time
 
 
 _OF_0_2 = Rules(
@@ -38,6 +39,7 @@ _OF_0_2 = Rules(
     untidy_entries=False,
     caption_files=False,
     nan_settings=False,
+    strict_skipping=False,
 )
 _OF_0_1 = replace(
     _OF_0_2,
