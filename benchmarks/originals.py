@@ -136,8 +136,8 @@ def measure_family(family: str, split: str) -> Targets:
         detector = detector_for(originals, decoys)
         hits = {name: tally.hits(name, edit, detector) for name, edit in DEGRADED.items()}
         hits[LAYOUTS] = []
-        for name, (edit, target) in geometry.edits("basic").items():
-            own = tally.hits(name, partial(moved, edit), detector)
+        for name, (layout, target) in geometry.edits("basic").items():
+            own = tally.hits(name, partial(moved, layout), detector)
             hits[LAYOUTS] += own if target else []
     print(f"| {LAYOUTS} | {share(hits[LAYOUTS])} |")
     for name, edit in BRIGHTER.items():

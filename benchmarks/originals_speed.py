@@ -9,7 +9,7 @@ import pickle
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import islice
 from pathlib import Path
@@ -78,7 +78,7 @@ def main() -> int:
             decoys = write_decoys(folder / name, looks, key, "sd2.1", [SIZE])
             new = arm(ROOT, folder / f"{name} cache", key=folder / "indexed.key", originals=decoys)
             arms[name] = stack.enter_context(new)
-        timers = {**arms, "Pillow alone": pillow}
+        timers: dict[str, Callable[[bytes], float]] = {**arms, "Pillow alone": pillow}
         for data in files:  # whatever compiles must not do so on the clock
             for timer in timers.values():
                 timer(data)

@@ -102,8 +102,10 @@ class Prc(_Marker):
         return [self._paid(verdict) for verdict in self._searcher.detect(images)]
 
     def _prepare(self, settings: DetectionSettings, originals: Originals | None) -> None:
-        given = {"originals": originals, "diffusion_model": self.shared.model}
-        detector = partial(Detector, self.key, settings=settings, **given)
+        model = self.shared.model
+        detector = partial(
+            Detector, self.key, originals=originals, settings=settings, diffusion_model=model
+        )
         self._detector = self._searcher = detector()
         if self._moved:
             self._searcher = detector(geometry=self._moved, sizes=[self.shared.size])
