@@ -15,7 +15,7 @@ _KEY_HELP = "the key file: a path or an s3:// URL"
 _NO_CODE_CHOSEN = (
     "This key has the paper's code, since no --code was given. If you will keep the outputs of "
     "`prcwm generate`, --code indexed hides better and survives far more. "
-    'See the table "Which code" in the README.'
+    'The table "Which code" in docs/keys.md compares the three.'
 )
 
 
