@@ -7,11 +7,14 @@ from contextlib import suppress
 import psutil
 import pytest
 
+from prcwm.data.images import decode_image
 from prcwm.data.locations import Location
 from prcwm.engine.parts import list_parts
 from prcwm.engine.status import read_status
 from tests.support.cluster import private_disk
 from tests.support.marked import STEPS
+from tests.support.outputs import assert_same_rows
+from tests.support.pictures import is_same_picture
 from tests.support.stages import read_rows, wait_until
 
 pytestmark = [pytest.mark.slow, pytest.mark.faults]
@@ -25,20 +28,20 @@ def versions(output):
 def test_an_actor_is_killed(trial, undisturbed):
     with trial.scan(faults={"05.png": "die once"}) as driver:
         assert "replacing a worker (crash" in driver.ends()
-    assert trial.rows() == undisturbed
+    assert_same_rows(trial.rows(), undisturbed)
 
 
 def test_an_actor_hangs(trial, undisturbed):
     with trial.scan("--deadline", 15, faults={"05.png": "hang once"}) as driver:
         assert "replacing a worker (hang" in driver.ends()
-    assert trial.rows() == undisturbed
+    assert_same_rows(trial.rows(), undisturbed)
 
 
 def test_a_poison_row_is_the_only_one_lost(trial, undisturbed):
     with trial.scan(faults={"04.png": "die"}) as driver:
         assert "row '04.png' becomes an error row" in driver.ends()
     rows = trial.rows()
-    assert rows[:4] + rows[5:] == undisturbed[:4] + undisturbed[5:]
+    assert_same_rows(rows[:4] + rows[5:], undisturbed[:4] + undisturbed[5:])
     assert (rows[4]["id"], rows[4]["watermarked"]) == ("04.png", None)
     assert rows[4]["error"] == "crash: the worker's process died"
 
@@ -54,7 +57,7 @@ def test_the_driver_is_killed_and_run_again(trial, undisturbed, ending):
     before = versions(trial.output)
     with trial.scan() as driver:
         assert f"after {len(before)} shards" in driver.ends()
-    assert trial.rows() == undisturbed
+    assert_same_rows(trial.rows(), undisturbed)
     assert before.items() < versions(trial.output).items()
 
 
@@ -66,7 +69,7 @@ def test_the_driver_is_killed_while_it_lists(trial, undisturbed):
     assert (status.listed, status.inputs) == (False, 12)
     with trial.scan() as driver:
         assert "resumed" in driver.ends()
-    assert trial.rows() == undisturbed
+    assert_same_rows(trial.rows(), undisturbed)
     assert read_status(trial.output).finished
 
 
@@ -78,7 +81,7 @@ def test_s3_throttles_and_drops_connections(s3, proxy, trial, undisturbed):
         driver.ends()
     assert set(proxy.injected) == set(faults)
     proxy.fault = lambda *_: None
-    assert trial.rows() == undisturbed
+    assert_same_rows(trial.rows(), undisturbed)
 
 
 @pytest.mark.parametrize(("s3", "fault"), [("moto", "expired"), ("rclone", "503")], indirect=["s3"])
@@ -95,7 +98,7 @@ def test_an_outage_fails_the_job_without_error_rows(
     proxy.fault = lambda *_: None
     with trial.scan() as driver:
         driver.ends()
-    assert trial.rows() == undisturbed
+    assert_same_rows(trial.rows(), undisturbed)
 
 
 def test_the_disk_fills_up(trial, undisturbed):
@@ -111,7 +114,7 @@ def test_the_disk_fills_up(trial, undisturbed):
         (disk / "ballast").unlink()
         with trial.scan() as driver:
             driver.ends()
-        assert trial.rows() == undisturbed
+        assert_same_rows(trial.rows(), undisturbed)
         assert not list(disk.glob("out/*.tmp"))
 
 
@@ -122,7 +125,7 @@ def test_two_drivers_at_once(s3, trial, undisturbed):
         trial.held(workers=2)
         trial.let_go()
         assert "Done" in one.ends() and "Done" in other.ends()
-    assert trial.rows() == undisturbed
+    assert_same_rows(trial.rows(), undisturbed)
 
 
 def test_regenerated_rows_start_from_the_same_latents(trial):
@@ -135,7 +138,10 @@ def test_regenerated_rows_start_from_the_same_latents(trial):
     again, faults = trial.output / "again", {"000003": "die once"}
     with trial.job("generate", prompts, again, *options, faults=faults) as driver:
         assert "replacing a worker" in driver.ends()
-    assert read_rows(again) == read_rows(calm)
+    for row, expected in zip(read_rows(again), read_rows(calm), strict=True):
+        pictures = (decode_image(each["image"]["bytes"]) for each in (row, expected))
+        assert is_same_picture(*pictures)
+        assert row | {"image": None, "sha256": None} == expected | {"image": None, "sha256": None}
     assert len({row["sha256"] for row in read_rows(again)}) == 4
 
 
@@ -148,4 +154,4 @@ def test_the_pool_grows_with_a_new_node_and_outlives_a_killed_one(trial, undistu
         victim.kill()
         trial.let_go()
         assert "replacing a worker" in driver.ends()
-    assert trial.rows() == undisturbed
+    assert_same_rows(trial.rows(), undisturbed)
