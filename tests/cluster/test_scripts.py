@@ -21,6 +21,7 @@ SCRIPTS = {
         "model/model_index.json",
     ),
     "train_family_readers": ("{data} {out} {out} qwen-image --steps 2", "qwen-image.safetensors"),
+    "train_flux2_reader": ("{data} {out} --steps 2", "flux2.safetensors"),
     "train_sd21_reader": ("{data} {out}/sd2.1.safetensors --steps 2", "sd2.1.safetensors"),
     "train_stand_ins": ("{out}/work {out} --pictures 2 --steps 2", "stable-signature.safetensors"),
     "train_small_vae": ("{in}/images --steps 2 --images 2", "prc: TPR"),

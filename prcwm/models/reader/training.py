@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,13 +48,16 @@ class Pair:
 
 
 def fit_reader(
-    pairs: Sequence[Pair], steps: int, start: ReaderNetwork | None = None
+    pairs: Sequence[Pair],
+    steps: int,
+    start: ReaderNetwork | None = None,
+    held_sources: Collection[str] = (),
 ) -> tuple[ReaderNetwork, float]:
-    """A trained reader, and its mean ρ on pairs that were held out.
+    """A trained reader, and its mean ρ on pairs that were held out: by default about an eighth.
 
     A small set cannot spare those, so they join a short last round, after they were measured.
     """
-    training, held_out = _split(pairs)
+    training, held_out = _by_source(pairs, held_sources) if held_sources else _split(pairs)
     _log.info("training a reader on %d images, with %d held out", len(training), len(held_out))
     network = train_reader(training, steps, start=start)
     rho, scale = float(np.mean(correlations(network, held_out))), _confidence(network, held_out)
@@ -176,6 +179,10 @@ def _split(pairs: Sequence[Pair]) -> tuple[list[Pair], list[Pair]]:
     for source in sorted(counts, key=lambda source: (counts[source], source))[:-1]:
         if sum(counts[each] for each in held) < len(pairs) / _HOLD_OUT_EVERY:
             held.append(source)
+    return _by_source(pairs, held)
+
+
+def _by_source(pairs: Sequence[Pair], held: Collection[str]) -> tuple[list[Pair], list[Pair]]:
     return [p for p in pairs if p.source not in held], [p for p in pairs if p.source in held]
 
 
