@@ -3,7 +3,7 @@
 import hashlib
 import shutil
 import tempfile
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
 from prcwm.data.cache import cache_folder
@@ -14,6 +14,8 @@ from prcwm.models.families import INDEX, Family, family_of
 # Manifests and readers store fingerprints, so these numbers can never change.
 _SAMPLES, _SAMPLE_BYTES, _LONGEST_GAP = 32, 2**15, 2**24
 _COPY_BYTES = 2**24
+_CACHED_FILE = "weights.safetensors"  # the name of a single file in the cache
+VOCABULARIES = ("tokenizer.json", "vocab.json", "spiece.model")  # a tokenizer has one of these
 
 
 def variant_of(
@@ -33,9 +35,17 @@ def variant_of(
     return None
 
 
-def needed_files(family: Family, names: Collection[str], prefer_half: bool = False) -> list[str]:
-    """Of a model's files, the ones that loading reads."""
-    variants = {each: variant_of(family, each, names, prefer_half) for each in family.weights}
+def needed_files(
+    family: Family, names: Collection[str], prefer_half: bool = False, held: Collection[str] = ()
+) -> list[str]:
+    """Of a model's files, the ones that loading reads.
+
+    `held` are the networks whose weights a single-file checkpoint has instead.
+    """
+    if held:
+        _require_settings(family, names)
+    own = [each for each in family.weights if each not in held]
+    variants = {each: variant_of(family, each, names, prefer_half) for each in own}
 
     def needed(name: str) -> bool:
         component, _, file = name.partition("/")
@@ -48,28 +58,53 @@ def needed_files(family: Family, names: Collection[str], prefer_half: bool = Fal
     return sorted(name for name in names if name == INDEX or needed(name))
 
 
+def _require_settings(family: Family, names: Collection[str]) -> None:
+    choices = [["scheduler/scheduler_config.json"]]
+    choices += [[f"{network}/config.json"] for network in family.weights]
+    choices += [[f"{each}/{name}" for name in VOCABULARIES] for each in family.tokenizers]
+    for files in choices:
+        if not any(file in names for file in files):
+            raise ModelError(f"the model has no {files[0]}.")
+
+
 def files_in(folder: Path) -> list[str]:
     return [path.relative_to(folder).as_posix() for path in folder.glob("*/*")]
 
 
-def fingerprint(folder: Location) -> str:
+def fingerprint(folder: Location, held: Collection[str] = ()) -> str:
     """A hash of the settings and of evenly spaced samples of the weights, which are gigabytes."""
     digest = hashlib.sha256()
-    for name, size in _sizes(folder).items():
+    for name, size in _sizes(folder, held).items():
         digest.update(f"{name}\0{size}\0".encode())
-        if size <= _SAMPLES * _SAMPLE_BYTES:
-            digest.update((folder / name).read_bytes())
-            continue
-        samples = max(_SAMPLES, size // _LONGEST_GAP)
-        for sample in range(samples):
-            start = sample * (size - _SAMPLE_BYTES) // (samples - 1)
-            digest.update((folder / name).read_bytes(start, _SAMPLE_BYTES))
+        for piece in samples(folder / name, size):
+            digest.update(piece)
     return digest.hexdigest()
 
 
-def local_copy(folder: Location, fingerprint: str) -> Path:
+def samples(file: Location, size: int) -> Iterator[bytes]:
+    """Evenly spaced pieces of a large file, or all of a small one."""
+    if size <= _SAMPLES * _SAMPLE_BYTES:
+        yield file.read_bytes()
+        return
+    count = max(_SAMPLES, size // _LONGEST_GAP)
+    for sample in range(count):
+        yield file.read_bytes(sample * (size - _SAMPLE_BYTES) // (count - 1), _SAMPLE_BYTES)
+
+
+def local_copy(folder: Location, fingerprint: str, held: Collection[str] = ()) -> Path:
     if folder.is_local:
         return folder.path
+    return _cached(fingerprint, ((name, folder / name) for name in _sizes(folder, held)))
+
+
+def local_file(file: Location, fingerprint: str) -> Path:
+    if file.is_local:
+        return file.path
+    return _cached(fingerprint, [(_CACHED_FILE, file)]) / _CACHED_FILE
+
+
+def _cached(fingerprint: str, files: Iterable[tuple[str, Location]]) -> Path:
+    """A folder of this machine with copies of `files` under their names, made only once."""
     cache = cache_folder("models")
     copy = cache / fingerprint
     if copy.is_dir():
@@ -77,9 +112,9 @@ def local_copy(folder: Location, fingerprint: str) -> Path:
     cache.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=cache) as scratch:
         draft = Path(scratch, "model")
-        for name in _sizes(folder):
+        for name, file in files:
             (draft / name).parent.mkdir(parents=True, exist_ok=True)
-            with (folder / name).open() as source, (draft / name).open("wb") as target:
+            with file.open() as source, (draft / name).open("wb") as target:
                 shutil.copyfileobj(source, target, _COPY_BYTES)
         try:
             draft.rename(copy)
@@ -99,7 +134,7 @@ def read_file(folder: Location, name: str) -> bytes:
         ) from None
 
 
-def _sizes(folder: Location) -> dict[str, int]:
+def _sizes(folder: Location, held: Collection[str] = ()) -> dict[str, int]:
     family = family_of(read_file(folder, INDEX), str(folder))
     sizes = {entry.relative: entry.size for entry in folder.walk()}
-    return {name: sizes[name] for name in needed_files(family, sizes)}
+    return {name: sizes[name] for name in needed_files(family, sizes, held=held)}

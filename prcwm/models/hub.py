@@ -1,7 +1,7 @@
 """Models on the Hugging Face hub, or in its local cache."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import TypeVar
 
@@ -23,14 +23,19 @@ def read_file(repository: str, revision: str | None, name: str) -> bytes:
     return _file(repository, revision, name).read_bytes()
 
 
-def download(repository: str, revision: str | None, prefer_half: bool) -> Path:
-    """Fetch the files that loading reads and no others. What is cached needs no connection."""
+def download(
+    repository: str, revision: str | None, prefer_half: bool, held: Collection[str] = ()
+) -> Path:
+    """Fetch the files that loading reads and no others. What is cached needs no connection.
+
+    `held` are the networks whose weights a single-file checkpoint has instead.
+    """
     from huggingface_hub import list_repo_files
 
     snapshot = _snapshot(repository, revision)
     family, commit = family_of((snapshot / INDEX).read_bytes(), repository), snapshot.name
     try:
-        needed_files(family, files_in(snapshot), prefer_half)
+        needed_files(family, files_in(snapshot), prefer_half, held)
     except ModelError:
         has_weights = False
     else:
@@ -42,7 +47,7 @@ def download(repository: str, revision: str | None, prefer_half: bool) -> Path:
         if has_weights:
             return snapshot
         raise
-    for name in needed_files(family, names, prefer_half):
+    for name in needed_files(family, names, prefer_half, held):
         _file(repository, commit, name)
     return snapshot
 
@@ -89,10 +94,15 @@ def _status_behind(error: BaseException | None) -> int:
     return 0
 
 
-def _refusal(repository: str, error: Exception) -> ModelError:
+def is_gated(error: BaseException | None) -> bool:
+    """Whether a licence that was not accepted lies behind `error`."""
     from huggingface_hub.errors import GatedRepoError
 
-    if isinstance(error, GatedRepoError) or isinstance(error.__cause__, GatedRepoError):
+    return error is not None and (isinstance(error, GatedRepoError) or is_gated(error.__cause__))
+
+
+def _refusal(repository: str, error: Exception) -> ModelError:
+    if is_gated(error):
         return ModelError(
             f"{repository} is gated. Accept its licence at https://huggingface.co/{repository}, "
             "and give every node a token of that account, in HF_TOKEN or by `hf auth login`."
