@@ -63,6 +63,8 @@ def check_before_generating(settings: GenerationSettings, key: Key | None) -> Si
     size = checked_size(settings.width, settings.height, key, layout, family)
     if key:
         warn_if_too_faint(key, reader_for(model, None), size)
+    if settings.negative_prompt and family.name == "z-image" and not settings.guidance:
+        _log.warning("%s ignores a negative prompt without a --guidance above 0.", family.title)
     return size
 
 
