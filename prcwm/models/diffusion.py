@@ -4,6 +4,7 @@ import logging
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cached_property, partial
 from importlib import import_module
 from pathlib import Path
@@ -15,11 +16,23 @@ from torch import Tensor
 
 from prcwm.errors import ModelError
 from prcwm.models import families, inversion
+from prcwm.models.checkpoints import Checkpoint
 from prcwm.models.devices import Placement
 from prcwm.models.families import INDEX, Family, family_of
+from prcwm.models.loras import Lora
 from prcwm.models.pixels import as_image, require_finite
 from prcwm.models.registry import ModelRef
 from prcwm.models.shapes import Layout
+
+
+@dataclass(frozen=True)
+class ModelFiles:
+    """What a model is loaded from."""
+
+    folder: Path  # in diffusers' layout
+    prefer_half: bool = False  # take its "fp16" weight files where there are both kinds
+    checkpoint: Checkpoint | None = None  # a local file, whose networks replace the folder's
+    loras: Sequence[Lora] = ()
 
 
 class DiffusionModel(ABC):
@@ -36,10 +49,8 @@ class DiffusionModel(ABC):
 
     @classmethod
     @abstractmethod
-    def load(
-        cls, family: Family, folder: Path, placement: Placement, sampler: str, prefer_half: bool
-    ) -> Self:
-        """`prefer_half` takes the "fp16" weight files where there are both kinds."""
+    def load(cls, family: Family, files: ModelFiles, placement: Placement, sampler: str) -> Self:
+        """The model, ready to run."""
 
     @property
     @abstractmethod
@@ -137,16 +148,19 @@ def load_model(
     sampler: str = "euler",
     offload: str | None = None,
     quantize: str | None = None,
+    loras: Sequence[Lora] = (),
 ) -> DiffusionModel:
     """Fetch and load a model. ModelError if it is missing, damaged or of no known family."""
     # A commit covers every file, but a folder's fingerprint only those that the CPU would load.
-    prefer_half = device.type == "cuda" and model.repository is not None
+    is_from_hub = model.repository is not None or model.revision is not None
+    prefer_half = device.type == "cuda" and is_from_hub
     folder = model.fetch(prefer_half)
+    files = ModelFiles(folder, prefer_half, model.fetch_checkpoint(), loras)
     family = family_of((folder / INDEX).read_bytes(), model.name)
     placement = Placement(device, offload, quantize)
     try:
         with quiet_libraries():
-            return plugin_of(family).load(family, folder, placement, sampler, prefer_half)
+            return plugin_of(family).load(family, files, placement, sampler)
     except (ModelError, MemoryError, torch.OutOfMemoryError):
         raise
     except Exception as error:  # three libraries, each with its own errors for a bad file

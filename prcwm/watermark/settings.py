@@ -6,7 +6,7 @@ place in a manifest all follow from that.
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from numbers import Real
 from os import PathLike
 from typing import Annotated, Any, Literal, Self
@@ -24,6 +24,7 @@ from pydantic import (
 from prcwm.data.locations import Location, LocationLike
 from prcwm.errors import InputError, ModelError
 from prcwm.models.families import SHORT_NAMES
+from prcwm.models.loras import Lora, as_loras
 from prcwm.models.reader.file import ReaderFile, read_reader, reader_for
 from prcwm.models.registry import ModelRef, resolve_model
 from prcwm.models.shapes import Size
@@ -39,7 +40,10 @@ ModelLike = LocationLike | ModelRef
 _Location = str | InstanceOf[PathLike] | InstanceOf[Location]
 _Model = _Location | InstanceOf[ModelRef]
 _Reader = _Location | InstanceOf[ReaderFile]
-_MODELS = f"{', '.join(SHORT_NAMES)}, demo, a hub id with an optional @revision, or a folder"
+_MODELS = (
+    f"{', '.join(SHORT_NAMES)}, demo, a hub id with an optional @revision, a folder, "
+    "or a .safetensors checkpoint"
+)
 # In the record of several models, these are lists.
 _OF_EACH_MODEL = ("model", "model_revision", "model_fingerprint", "reader_fingerprint")
 
@@ -147,12 +151,13 @@ class Settings(BaseModel):
 
         A hub model stays at the commit in `begun`, the record of a job that is resumed.
         """
-        return self.replace(model=self.as_begun(begun).pinned())
+        return self.replace(model=self.as_begun(begun).pinned_to_load())
 
     def as_begun(self, begun: Mapping[str, Any] | None) -> ModelRef:
         """The model, under the name and at the commit that a job's record has for it."""
         model, begun = self.model_ref, begun or {}
-        names, commits = (_listed(begun.get(name)) for name in ("model", "model_fingerprint"))
+        pin = "model_revision" if model.is_single_file else "model_fingerprint"
+        names, commits = (_listed(begun.get(name)) for name in ("model", pin))
         for name, commit in zip(names, commits, strict=False):
             model = model.as_begun(str(name), commit and str(commit))
         return model
@@ -168,7 +173,7 @@ class Settings(BaseModel):
         return {**type(self)()._plain_fields(), **recorded}
 
     def _plain_fields(self) -> dict[str, Any]:
-        return self.model_dump(mode="json", exclude={"model", "reader", "offload"})
+        return self.model_dump(mode="json", exclude={"model", "reader", "offload", "lora"})
 
     @classmethod
     def flag_of(cls, field: str) -> Flag:
@@ -190,8 +195,8 @@ class GenerationSettings(Settings):
     """How images are made.
 
     Attributes:
-        model: `sd2.1`, `sdxl`, `sd3`, `flux`, `qwen-image`, `demo`, a hub id with an optional
-            `@revision`, or a diffusers folder.
+        model: `sd2.1`, `sdxl`, `sd3`, `flux`, `qwen-image`, `z-image`, `flux2`, `demo`, a hub id
+            with an optional `@revision`, a diffusers folder, or a .safetensors checkpoint.
         offload: `model` or `layers`: only that much is on the GPU at a time. No result changes.
         quantize: `fp8` holds the denoiser's weights in 8 bits.
         steps: Of the sampler. The default is the family's usual number.
@@ -200,6 +205,7 @@ class GenerationSettings(Settings):
         height: Likewise.
         negative_prompt: What every image steers away from.
         sampler: Under `euler-a` and `dpm++2m-sde` the mark is spread over the steps' noises.
+        lora: One LoRA or a list of them, each `FILE`, `FILE:SCALE` or `(FILE, SCALE)`.
     """
 
     steps: Annotated[int | None, Field(ge=1, le=999), Flag("default: the family's", "N")] = None
@@ -208,6 +214,11 @@ class GenerationSettings(Settings):
     height: Annotated[int | None, Field(ge=1), Flag("default: the model's", "PIXELS")] = None
     negative_prompt: Annotated[str | None, Flag("what to steer away from", "TEXT")] = None
     sampler: Annotated[Sampler, Flag("flow models take the first two")] = "euler"
+    lora: Annotated[
+        tuple[InstanceOf[Lora], ...],
+        BeforeValidator(as_loras),
+        Flag("a .safetensors LoRA; repeat it for several", "FILE[:SCALE]", repeats=True),
+    ] = ()
 
     def completed(self) -> Self:
         """With the family's usual steps and guidance. InputError for what the family lacks."""
@@ -223,7 +234,12 @@ class GenerationSettings(Settings):
         return self.replace(model=model, steps=self.steps or family.steps, guidance=guidance)
 
     def pinned(self, begun: Mapping[str, Any] | None = None) -> Self:
-        return super().pinned(begun).completed()
+        loras = [lora.pinned() for lora in self.lora]
+        return super().pinned(begun).completed().replace(lora=loras)
+
+    def record(self) -> dict[str, Any]:
+        loras = [asdict(lora) for lora in self.lora]
+        return super().record() | ({"lora": loras} if loras else {})
 
 
 class DetectionSettings(Settings):
@@ -311,7 +327,9 @@ class DetectionSettings(Settings):
             model, file = alone.model_ref, None
             try:
                 file = alone.reader_file()
-                if self.effort != "fast" or not model.repository:  # a reader alone needs no hub
+                if self.effort != "fast":
+                    model = alone.as_begun(begun).pinned_to_load()
+                elif not model.repository:  # a reader alone needs no hub
                     model = alone.as_begun(begun).pinned()
             except ModelError as error:
                 raise with_way_out(error, file) from error

@@ -50,7 +50,7 @@ class Watermarker:
         assert settings.steps and settings.guidance is not None
         self.steps, self.guidance = settings.steps, settings.guidance
         self.negative_prompt = settings.negative_prompt
-        how = settings.sampler, settings.offload, settings.quantize
+        how = settings.sampler, settings.offload, settings.quantize, settings.lora
         self.diffusion_model = loaded = load_model(settings.model_ref, choose_device(device), *how)
         size = checked_size(settings.width, settings.height, key, loaded.layout, loaded.family)
         self.pipeline, self.latent_shape = loaded.pipeline, loaded.layout.latent_shape(size)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from prcwm.cli.main import Commands, build_parser
 from prcwm.errors import InputError
+from prcwm.models.tensor_files import SUFFIXES
 from prcwm.watermark.settings import DetectionSettings, GenerationSettings
 
 _JOBS = ("generate", "scan", "trace", "calibrate", "evaluate", "doctor")
@@ -25,6 +26,7 @@ _LOCATIONS = (
     "input",
     "weights",
     "reference",
+    "lora",
 )
 _CREDENTIAL = re.compile("SECRET|PASSWORD|TOKEN$|_KEY$", re.IGNORECASE)
 
@@ -119,8 +121,8 @@ def _locations(parsed: argparse.Namespace) -> Iterator[str]:
     for name in (*_LOCATIONS, "model"):
         given = getattr(parsed, name, None) or []
         for location in [given] if isinstance(given, str) else given:
-            is_name = name in ("model", "start_from") and not location.startswith((".", "~"))
-            if not is_name:
+            is_path = location.startswith((".", "~")) or location.lower().endswith(SUFFIXES)
+            if is_path or name not in ("model", "start_from"):
                 yield location
 
 

@@ -16,13 +16,14 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from prcwm.models.devices import Placement, precision_for
-from prcwm.models.diffusion import DiffusionModel, quiet_libraries
+from prcwm.models.diffusion import DiffusionModel, ModelFiles, quiet_libraries
 from prcwm.models.families import FAMILIES, USUAL_CELLS, Family
-from prcwm.models.folders import files_in, variant_of
+from prcwm.models.families.merging import merge_loras
+from prcwm.models.families.single_file import network_from
+from prcwm.models.folders import VOCABULARIES, files_in, variant_of
 from prcwm.models.shapes import Layout
 from prcwm.models.spreading import draw_weights, drawing, spread
 
-_VOCABULARIES = ("tokenizer.json", "vocab.json", "spiece.model")
 _MOST_CELLS_WITHOUT_CHECKPOINTS = 64 * 64
 
 
@@ -47,17 +48,24 @@ class PipelineModel(DiffusionModel):
         return next(family for family in FAMILIES if family.plugin.endswith(f".{cls.__name__}"))
 
     @classmethod
-    def load(
-        cls, family: Family, folder: Path, placement: Placement, sampler: str, prefer_half: bool
-    ) -> Self:
+    def load(cls, family: Family, files: ModelFiles, placement: Placement, sampler: str) -> Self:
         dtype, device = precision_for(placement.device, family), placement.device
+        folder, single = files.folder, files.checkpoint
         parts = {name: _tokenizer(cls.classes[name], folder / name) for name in family.tokenizers}
         for name in family.weights:
             own = cls._vae_precision(dtype) if name == "vae" else dtype
-            parts[name] = _network(cls.classes[name], family, folder, name, own, prefer_half)
+            kind = _class_named(cls.classes[name])
+            if single and name in single.prefixes:
+                parts[name] = network_from(single, name, kind, folder, own)
+            else:
+                parts[name] = _network(kind, family, files, name, own)
+        merge_loras(files.loras, family, parts)
         if placement.quantize:
             parts[family.denoiser].enable_layerwise_casting(torch.float8_e4m3fn, dtype)
         pipeline = cls._assemble(folder, sampler, parts)
+        if single and single.schedule:
+            scheduler = pipeline.scheduler
+            pipeline.scheduler = type(scheduler).from_config(scheduler.config, **single.schedule)
         pipeline.set_progress_bar_config(disable=True)
         model = cls(pipeline)
         model.device = device
@@ -202,12 +210,10 @@ def _class_named(path: str) -> Any:
     return getattr(import_module(library), name)
 
 
-def _network(
-    kind: str, family: Family, folder: Path, name: str, dtype: torch.dtype, prefer_half: bool
-) -> Any:
-    loaded, report = _class_named(kind).from_pretrained(
-        folder / name,
-        variant=variant_of(family, name, files_in(folder), prefer_half),
+def _network(kind: Any, family: Family, files: ModelFiles, name: str, dtype: torch.dtype) -> Any:
+    loaded, report = kind.from_pretrained(
+        files.folder / name,
+        variant=variant_of(family, name, files_in(files.folder), files.prefer_half),
         torch_dtype=dtype,
         use_safetensors=True,
         local_files_only=True,
@@ -219,7 +225,7 @@ def _network(
 
 
 def _tokenizer(kind: str, folder: Path) -> Any:
-    if not any((folder / name).exists() for name in _VOCABULARIES):
+    if not any((folder / name).exists() for name in VOCABULARIES):
         raise ValueError(f"{folder.name} has no vocabulary")  # every prompt would read alike
     settings = folder / "tokenizer_config.json"
     if settings.exists() and "tokenizer_class" in json.loads(settings.read_bytes()):
