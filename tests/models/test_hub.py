@@ -9,11 +9,13 @@ import sys
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import numpy as np
 import pytest
+from safetensors.numpy import save_file
 
 from prcwm.errors import ModelError
 from prcwm.models.registry import resolve_model
-from tests.support.models import DEMO
+from tests.support.models import DEMO, WEIGHTS
 
 COMMIT, LATER = "0123456789" * 4, "abcdef0123" * 4
 NEEDED = {path.relative_to(DEMO).as_posix(): path.read_bytes() for path in DEMO.rglob("*.*")}
@@ -135,3 +137,22 @@ for kind in (prcwm.GenerationSettings, prcwm.DetectionSettings):
 def test_a_model_that_is_not_to_be_had_says_what_to_do():
     with pytest.raises(ModelError, match=r"nobody/nothing.*HF_TOKEN.*--model demo"):
         resolve_model("nobody/nothing").pinned()
+
+
+def test_a_single_file_takes_what_it_lacks_from_its_base_at_the_jobs_commit(hub, tmp_path):
+    held = ["model.diffusion_model.input_blocks.0.0.weight", "cond_stage_model.transformer.a"]
+    file = tmp_path / "dreamy.safetensors"
+    save_file(dict.fromkeys(held, np.zeros((2**14, 4), np.float32)), file)
+    script = f"""
+import prcwm
+settings = prcwm.GenerationSettings(model={str(file)!r})
+begun = settings.record() | dict(model_revision="{COMMIT}")
+resumed = settings.pinned(begun)
+print(resumed.record()["model_revision"], resumed.model_ref.fetch().name)
+"""
+    hub.head = LATER
+    assert hub.run(script) == [COMMIT, COMMIT]
+    weights = {name for name in NEEDED if name.endswith(".safetensors")}
+    assert hub.asked == set(NEEDED) - weights | {f"vae/{WEIGHTS}"}
+    assert hub.run(script, HF_HUB_OFFLINE="1") == [COMMIT, COMMIT]
+    assert hub.run(script.replace("pinned(begun)", "pinned()")) == [LATER, LATER]
