@@ -3,7 +3,7 @@
     python -m jobs.train_flux2_reader DATA prcwm/models/weights/readers
 
 DATA has `workflows/` (docs/readers.md), of which only the training split is read. It takes about
-twelve minutes on one core.
+ten minutes on one core.
 """
 
 import argparse

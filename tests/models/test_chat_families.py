@@ -14,6 +14,7 @@ from prcwm.models.families import pipeline as shared_code
 from prcwm.models.pixels import as_pixels
 from prcwm.models.reader.file import reader_for
 from prcwm.models.registry import resolve_model
+from prcwm.watermark.checks import check_before_generating
 from tests.support.models import edit_json
 from tests.support.pipelines import CHAT_FAMILIES
 
@@ -196,5 +197,16 @@ def test_klein_takes_few_steps_only_if_it_is_distilled(marker_of, shrunk_folder,
         assert marker.pipeline.config.is_distilled == (folder != base)
 
 
-def test_z_image_has_the_reader_of_flux():
-    assert reader_for(resolve_model("z-image"), None) == reader_for(resolve_model("flux"), None)
+@pytest.mark.parametrize(
+    ("model", "owner"), [("z-image", "flux"), ("black-forest-labs/FLUX.2-klein-4B", "flux2")]
+)
+def test_a_borrowed_vae_brings_its_reader_without_the_hub(model, owner):
+    assert reader_for(resolve_model(model), None).description.model == owner
+
+
+def test_an_idle_negative_prompt_is_remarked_on(caplog):
+    settings = prcwm.GenerationSettings(model="z-image", negative_prompt="blur").completed()
+    check_before_generating(settings.replace(guidance=3), None)
+    assert not caplog.text
+    check_before_generating(settings, None)
+    assert "ignores a negative prompt" in caplog.text

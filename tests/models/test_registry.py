@@ -92,7 +92,7 @@ def test_a_model_on_s3_is_copied_once(s3, tmp_path, monkeypatch):
 def test_shipped_weights_stay_small():
     assert sum(path.stat().st_size for path in DEMO.rglob("*.*")) <= 15e6
     sizes = [path.stat().st_size for path in SHIPPED.glob("readers/*")]
-    assert len(sizes) == 6
+    assert len(sizes) == 7
     assert max(sizes) <= 2e6
 
 

@@ -130,8 +130,7 @@ def _shipped_for(model: ModelRef) -> ReaderFile | None:
     about, by_space = model.architecture, {file.description.space: file for file in _shipped()}
     if about.space in by_space:
         return by_space[about.space]
-    has_usual_shape = replace(about.layout, side=about.family.layout.side) == about.family.layout
-    if not has_usual_shape or about.family.space not in by_space:
+    if replace(about.layout, side=about.family.layout.side) != about.family.layout:
         return None
     _warn_of_own_vae(model.name, about.family.title)
     return by_space[about.family.space]

@@ -28,7 +28,7 @@ def test_the_sd21_reader_serves_each_name_of_its_model(name):
     assert reader_for(resolve_model(name), None).description.model == "sd2.1"
 
 
-@pytest.mark.parametrize("name", ["sdxl", "sd3", "flux", "qwen-image"])
+@pytest.mark.parametrize("name", ["sdxl", "sd3", "flux", "qwen-image", "flux2"])
 def test_each_family_has_a_reader_that_needs_no_hub(name):
     model = resolve_model(name)
     about = reader_for(model, None).description
