@@ -1,4 +1,4 @@
-"""Both ways of installing run the demo from outside the checkout. They need a package index."""
+"""Each way of installing works from outside the checkout. They need a package index."""
 
 import os
 import subprocess
@@ -7,25 +7,41 @@ from pathlib import Path
 
 import pytest
 
+from tests.support import core
+
 pytestmark = [pytest.mark.slow, pytest.mark.install]
 ROOT = Path(__file__).parents[1]
 
 
-@pytest.mark.parametrize("way", ["wheel", "git"])
-def test_the_demo_runs_after_installing(tmp_path, way):
+@pytest.fixture
+def run(tmp_path):
+    """Runs a command beside `env`, a new environment, and gives what it printed."""
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
 
-    def run(*command):
+    def printed_by(*command):
         done = subprocess.run(
             command, cwd=tmp_path, env=environment, capture_output=True, text=True
         )
         assert done.returncode == 0, done.stderr
         return done.stdout
 
-    run(sys.executable, "-m", "venv", "env")
+    printed_by(sys.executable, "-m", "venv", "env")
+    return printed_by
+
+
+@pytest.mark.parametrize("way", ["wheel", "git"])
+def test_the_demo_runs_after_installing(run, tmp_path, way):
     package = f"git+{ROOT.as_uri()}"
     if way == "wheel":
         run("env/bin/pip", "wheel", "--no-deps", ROOT)
         (package,) = tmp_path.glob("prcwm-*.whl")
     run("env/bin/pip", "install", "-c", ROOT / "constraints.txt", package)
     assert run("env/bin/prcwm", "demo").count("WATERMARKED") == 8
+
+
+def test_the_core_marks_after_installing_it_alone(run):
+    """By the requirement that a published node pack would have."""
+    package = f"prcwm-core @ git+{ROOT.as_uri()}#subdirectory=core"
+    run("env/bin/pip", "install", "--no-compile", "-c", ROOT / "constraints.txt", package)
+    run("env/bin/pip", "check")
+    assert run("env/bin/python", "-c", core.PROGRAM).split() == core.PRINTED
