@@ -47,14 +47,16 @@ def coarse_poses(size: Size, canvas: Size) -> Iterator[Pose]:
     yield from turned_poses(size, canvas, angles, is_forgiving=True)
 
 
-def aligned_by_look(view: View, candidate: Candidate, extent: Extent) -> View:
+def aligned_by_look(view: View, candidate: Candidate, extent: Extent) -> tuple[View, float]:
+    """With its likeness to the candidate there."""
+
     def likeness(pose: Pose) -> float:
         return candidate.likeness_to(look_of(replace(view, pose=pose), extent), extent)
 
     pose = view.pose
     for share in _LOOK_STRIDES:
         pose = _climbed(pose, likeness, max(round(share * min(pose.canvas)), 1))
-    return replace(view, pose=pose)
+    return replace(view, pose=pose), likeness(pose)
 
 
 def aligned_by_noise(view: View, noise: Floats, reader: Reader) -> View:

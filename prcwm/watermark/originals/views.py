@@ -16,6 +16,7 @@ from prcwm.watermark.settings import Geometry
 
 _MOST_READ = 6  # views that look like an original, as they stand
 _MOST_ALIGNED = 2  # originals to which a view is moved
+_SURE_LIKENESS = 0.8  # which a chance look-alike seldom reaches, even once it is aligned
 
 
 @dataclass(frozen=True)
@@ -48,11 +49,12 @@ class OriginalViews(ViewFamily):
         self.likeliest = alike[0].view if alike else None
         yield from list(dict.fromkeys(each.view for each in alike))[:_MOST_READ]
         if self._geometry != "off":
-            yield from self._aligned(alike)
+            yield from self._aligned(alike, _SURE_LIKENESS)
         if self._proposer.is_small:
             yield from self._by_noise()
         if self._geometry == "wide":
-            yield from self._aligned(self._look_alikes_in_any_pose())
+            # A small crop shows only part of the middle, so it is never so alike.
+            yield from self._aligned(self._look_alikes_in_any_pose(), least_likeness=0.0)
 
     def worth_inverting(self) -> list[View]:
         """In a small set, an inversion's noise can find an original that no look did."""
@@ -85,15 +87,16 @@ class OriginalViews(ViewFamily):
         likest = self._proposer.by_look(view, "centre")[:1]
         return [_LookAlike(view, candidate, "centre") for candidate in likest]
 
-    def _aligned(self, alike: Sequence[_LookAlike]) -> Iterator[View]:
+    def _aligned(self, alike: Sequence[_LookAlike], least_likeness: float) -> Iterator[View]:
         """A picture that looks right and shows no mark may lie a few pixels off."""
         best: dict[Candidate, _LookAlike] = {}
         for each in alike:
             best.setdefault(each.candidate, each)
         for each in list(best.values())[:_MOST_ALIGNED]:
-            if (noise := self._proposer.noise(each.candidate)) is None:
+            view, likeness = aligned_by_look(each.view, each.candidate, each.extent)
+            noise = self._proposer.noise(each.candidate) if likeness >= least_likeness else None
+            if noise is None:
                 continue
-            view = aligned_by_look(each.view, each.candidate, each.extent)
             self.likeliest = self.likeliest or view
             if view != each.view:
                 yield view
