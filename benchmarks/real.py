@@ -4,6 +4,7 @@ Each image of real/test gets a replay key of each code. Every rate has its exact
 Run as `python -m benchmarks.real [FAMILY ...]`. `sd` takes every edit, and about ten minutes on one
 core. The families with larger images take three, with `--size`, and as long together.
 `stochastic` is the Euler-ancestral images, replayed on the weighted sum of their draws.
+`originals` and `workflows` run the benchmarks of those names.
 """
 
 import sys
@@ -18,6 +19,7 @@ from diffusers import EulerAncestralDiscreteScheduler
 from PIL import Image
 from tqdm import tqdm
 
+from benchmarks import originals, workflows
 from benchmarks.code_trials import conclude, robust_key, seeded_key
 from benchmarks.real_images import MODELS, RealImage, real_images, saved, share, verdict_on
 from prcwm import Detector, Key
@@ -138,13 +140,25 @@ def measure_stochastic() -> dict[str, bool]:
     return {"stochastic: 90%": bool(np.mean(hits["weighted sum"]) >= 0.9)}
 
 
-def main(families: Sequence[str]) -> int:
-    torch.set_num_threads(1)
+def measure_family(family: str) -> dict[str, bool]:
     # No reading depends on a key, so the three detectors share an image's.
     with patch("prcwm.watermark.plan.Raster", lru_cache(maxsize=1)(Raster)):
-        results = [measure(f) if f in MODELS else measure_stochastic() for f in families]
+        return measure(family)
+
+
+PARTS: dict[str, Callable[[], dict[str, bool]]] = {
+    **{family: partial(measure_family, family) for family in MODELS},
+    "stochastic": measure_stochastic,
+    "originals": partial(originals.measure, originals.PARTS),
+    "workflows": workflows.measure,
+}
+
+
+def main(parts: Sequence[str]) -> int:
+    torch.set_num_threads(1)
+    results = [PARTS[part]() for part in parts]
     return conclude({name: met for result in results for name, met in result.items()})
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:] or [*MODELS, "stochastic"]))
+    sys.exit(main(sys.argv[1:] or list(PARTS)))
