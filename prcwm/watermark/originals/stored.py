@@ -150,10 +150,13 @@ class StoredCatalogue(Catalogue):
         return _original(output, part, within, self._row(part.location, within), keys)
 
     def originals(self, keys: Sequence[Key]) -> Iterator[Original | None]:
-        for output, part in self._parts:
+        counts = np.diff([*self._numbered[0], len(self.index.entries)])
+        for (output, part), count in zip(self._parts, counts, strict=True):
             with open_part(part.location) as parquet:
                 rows = parquet.read(_columns_of(parquet), use_threads=False).to_pylist()
-            for number, row in enumerate(rows):
+            if len(rows) < count:
+                raise _lost_rows(part.location)
+            for number, row in enumerate(rows[:count]):  # `marked` may have added more since
                 yield _original(output, part, number, row, keys)
 
     @cached_property
@@ -196,7 +199,11 @@ def _row_of(part: Location, number: int) -> Row:
                 table = parquet.read_row_group(group, _columns_of(parquet), use_threads=False)
                 return dict(table.slice(number, 1).to_pylist()[0])
             number -= rows
-    raise InputError(f"{part} has lost rows since it was indexed. Run the command again.")
+    raise _lost_rows(part)
+
+
+def _lost_rows(part: Location) -> InputError:
+    return InputError(f"{part} has lost rows since it was indexed. Run the command again.")
 
 
 def _columns_of(parquet: Any) -> list[str]:

@@ -89,6 +89,16 @@ def test_a_part_that_was_replaced_is_indexed_again(output, indexed):
     assert indexed[3:] == ["part-00001.parquet"]
 
 
+def test_rows_that_are_added_to_a_part_during_a_scan_move_no_other_row(output):
+    (catalogue,) = Originals.open(output).catalogues
+    assert len(catalogue.index.entries) == 9
+    write_part(output, 0, [*blotched_parts(1)[0], row_of("late", blotches(50))])
+    assert [each.id for each in catalogue.originals([INDEXED])] == list("012345678")
+    write_part(output, 0, blotched_parts(1)[0][:1])
+    with pytest.raises(InputError, match="has lost rows"):
+        list(catalogue.originals([INDEXED]))
+
+
 def with_other_entries(piece):
     table = pq.read_table(piece)
     zeros = pa.array([bytes(3 * ENTRY.itemsize)])
