@@ -4,6 +4,7 @@ Such a file, as Civitai and ComfyUI have them, names its tensors as the model's 
 holds the denoiser, often the VAE and the text encoders, and never any settings or tokenizer.
 """
 
+import json
 import math
 import re
 from collections.abc import Mapping
@@ -22,6 +23,7 @@ DENOISER_PREFIX = "model.diffusion_model."  # a file that holds nothing else may
 WEIGHT_SCALES = (".scale_weight", ".weight_scale")  # a layer's 8-bit weight is multiplied by this
 _SMALLEST_MODEL = 2**16  # bytes; anything less is a stub
 _LONGEST_YAML = 2**16  # bytes
+_SAYS_V = re.compile(r"""\s*parameterization\s*:\s*["']?v\b""")  # a line of that file
 
 _VAE = ("first_stage_model.", "vae.")
 _CLIP_L = ("text_encoders.clip_l.transformer.",)
@@ -173,8 +175,9 @@ def _says_v(file: TensorFile) -> bool:
     location = file.location
     with suppress(OSError):
         yaml = location.parent / f"{location.name.rpartition('.')[0]}.yaml"
-        text = yaml.read_bytes(0, _LONGEST_YAML)
-        return bool(re.search(rb"""^[ \t]*parameterization:[ \t]*["']?v\b""", text, re.MULTILINE))
+        data = yaml.read_bytes(0, _LONGEST_YAML)
+        text = data.decode(json.detect_encoding(data), "replace")  # YAML has JSON's encodings
+        return any(_SAYS_V.match(line) for line in text.splitlines())
     return False
 
 

@@ -160,8 +160,9 @@ def test_each_sign_of_predicting_v_is_read(path):
     assert read(SD2, {bias: torch.tensor([-0.12, 0.12]).half()}) == ("v_prediction", 768)
     assert read(SD, {bias: torch.tensor([-0.12, 0.12])}) == (None, None)
     assert read(SDXL, metadata={"modelspec.prediction_type": "v"}) == ("v_prediction", None)
-    path.with_suffix(".yaml").write_bytes(b'model:\r\n  params:\r\n    parameterization: "v"\r\n')
-    assert read(SD) == ("v_prediction", None)
+    for encoding in ("utf-8", "utf-16"):
+        path.with_suffix(".yaml").write_text('params:\r\n  parameterization: "v"\r\n', encoding)
+        assert read(SD) == ("v_prediction", None)
 
 
 @pytest.mark.parametrize(
