@@ -4,7 +4,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import prcwm
-from tests.support.pipelines import FAMILIES
+from tests.support.pipelines import CHAT_FAMILIES, FAMILIES
 
 KEY = prcwm.Key.generate(code="robust")
 RUN = {"workers": 1, "cpus_per_worker": 1}
@@ -19,7 +19,11 @@ def prompts(tmp_path):
 
 # Each job starts a worker, which is most of the time, so `make test` takes the packed flow alone.
 @pytest.mark.parametrize(
-    "family", [pytest.param(f, marks=[pytest.mark.slow] * (f != "flux")) for f in FAMILIES]
+    "family",
+    [
+        pytest.param(f, marks=[pytest.mark.slow] * (f != "flux"))
+        for f in (*FAMILIES, *CHAT_FAMILIES)
+    ],
 )
 def test_generate_and_scan(local_ray, shrunk_folder, prompts, tmp_path, family):
     model, images = shrunk_folder(family), tmp_path / "images"
