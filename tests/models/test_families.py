@@ -127,7 +127,8 @@ def test_with_an_ideal_denoiser_inversion_returns_the_noise(load, family, monkey
 @pytest.mark.parametrize("family", FLOWS)
 def test_a_flow_inverts_a_picture_with_odd_sides(load, family):
     pixels = torch.rand(1, 3, 72, 88) * 255
-    assert load(family).invert_quickly(pixels).shape == (1, 16, 9, 11)
+    model = load(family)
+    assert model.invert_quickly(pixels).shape == (1, model.layout.channels, 9, 11)
 
 
 @pytest.mark.parametrize("family", ["sdxl", "qwen-image"])
