@@ -12,8 +12,9 @@ from prcwm.watermark.marking.calls import Call
 from prcwm.watermark.marking.passes import FOR_A_BETTER_FIT, Pass
 
 _LEAST_NOISE = 1.0  # over the image's own scale. Stable Diffusion has it at a strength of 0.35
-_LEAST_MASK = 0.5  # of the picture
-_FEWEST_STEPS = 4
+_LEAST_MASK = 0.5  # of the picture. Under a stochastic sampler, 0.3 loses most messages
+_FEWEST_STEPS = 4  # without guidance, as distilled models run
+_FEWEST_GUIDED_STEPS = 6  # with it, a quarter of the messages are lost at 4
 _GOOD_FIT = 0.8  # the correlation of the marked latent with the noise that the image shows
 _MOST_OWED = 0.5  # of the mark's variance, by a pass that stops early
 _KEPT = 0.7  # the likeness that is left, over all steps, when something else changes the latents
@@ -29,8 +30,9 @@ def reasons_for_faintness(call: Call, last: Pass, is_handed_over: bool) -> Itera
     assert last.draws is not None
     if last.noise_level < _LEAST_NOISE:
         yield "this pass adds little noise. Raise `strength`."
-    if last.steps < _FEWEST_STEPS and not (last.is_continuation or is_handed_over):
-        yield f"this pass takes fewer than {_FEWEST_STEPS} steps. Raise `num_inference_steps`."
+    fewest = _FEWEST_GUIDED_STEPS if last.is_guided else _FEWEST_STEPS
+    if last.whole_steps < fewest:
+        yield f"this pass takes fewer than {fewest} steps. Raise `num_inference_steps`."
     if last.fit < _GOOD_FIT:
         yield f"this pass adds other noise than the first draw left room for. {FOR_A_BETTER_FIT}"
     if last.draws.owed > _MOST_OWED and not is_handed_over:

@@ -1,5 +1,6 @@
 """One run of a sampler: it is given marked noise, and must be seen to use it."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -50,9 +51,10 @@ class Pass:
         self.noisings: list[Noising] = []
         self.draws: Draws | None = None  # known from the first step on
         self.noise_level = np.inf  # at the first step
-        self.steps = 0
+        self.steps = 0  # taken so far
+        self.whole_steps = 0  # of its schedule, with those that `strength` skips
+        self.is_guided = False  # by classifier-free guidance
         self.continuity: list[Tensor] = []  # how like each step's result the next one's input is
-        self.is_continuation = False
         self.fit = 1.0  # see `_remaining`
 
     def offer(self, shape: Sequence[int], generators: Generators) -> Tensor:
@@ -68,6 +70,9 @@ class Pass:
         """InputError if the first step does not start from marked noise."""
         if self.draws is None:
             self.draws = self._draws_behind(sample, self._true_weights(timestep, options))
+            scheduler = self._pipe.scheduler
+            self.whole_steps = math.ceil(len(scheduler.timesteps) / getattr(scheduler, "order", 1))
+            self.is_guided = bool(getattr(self._pipe, "do_classifier_free_guidance", False))
         elif self._latest is not None and self._latest.shape == sample.shape:
             self.continuity.append(likeness(self._latest, sample))
         else:
@@ -143,7 +148,6 @@ class Pass:
                     "under `denoising_start` an image keeps the message of its first pass, and "
                     "this call gives another. Give the same, or none."
                 )
-        self.is_continuation = True
         rest = torch.stack([each.rest for each in handovers])
         return self._remaining(marks, rest, max(each.owed for each in handovers), weights)
 

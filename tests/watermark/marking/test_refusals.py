@@ -201,7 +201,8 @@ def test_a_stochastic_pass_that_is_interrupted_is_warned_of():
     ("faint", "warning"),
     [
         ({"strength": 0.2}, "adds little noise"),
-        ({"num_inference_steps": 1, "strength": 1}, "fewer than"),
+        ({"num_inference_steps": 1, "strength": 1}, "fewer than 4"),
+        ({"num_inference_steps": 5, "guidance_scale": 3}, "fewer than 6"),
         ({"mask_image": mask_of(0.1)}, "under .*% of the picture"),
         ({"mask_image": torch.from_numpy(np.asarray(mask_of(0.1)) / 255).float()}, "under .*%"),
         ({"padding_mask_crop": 8, "output_type": "pil"}, "a rescaled piece"),
