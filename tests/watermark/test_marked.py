@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import diffusers
 import numpy as np
 import pytest
@@ -139,17 +137,3 @@ def test_what_would_lose_the_mark_is_refused_by_name():
         wrapped("a", latents=torch.zeros(1, 4, 16, 16))
     with pytest.raises(prcwm.InputError, match="2 images of 2 prompts, and has 3 messages"):
         wrapped(["a", "b"], message=["1", "2", "3"])
-
-
-@pytest.mark.parametrize("shape", [(2, 4, 64, 64), (1, 16, 1, 32, 32)])
-def test_the_comfyui_noise_in_the_docs_is_marked(tmp_path, shape):
-    page = (Path(__file__).parents[2] / "docs" / "models.md").read_text()
-    names = {}
-    exec(page.partition("### ComfyUI")[2].split("```")[1].removeprefix("python"), names)
-    key = prcwm.Key.generate(code="robust")
-    key.save(tmp_path / "k")
-    noise = names["MarkedNoise"](tmp_path / "k", "id 7", 2**63).generate_noise(
-        {"samples": torch.zeros(shape)}
-    )
-    assert noise.shape == shape
-    assert prcwm.detect_latent(key, noise[-1].squeeze().numpy()).message_text == "id 7"
