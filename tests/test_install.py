@@ -40,8 +40,8 @@ def test_the_demo_runs_after_installing(run, tmp_path, way):
 
 
 def test_the_core_marks_after_installing_it_alone(run):
-    """By the requirement that a published node pack would have."""
-    package = f"prcwm-core @ git+{ROOT.as_uri()}#subdirectory=core"
+    """From git, as a published node pack would."""
+    package = f"git+{ROOT.as_uri()}#subdirectory=core"
     run("env/bin/pip", "install", "--no-compile", "-c", ROOT / "constraints.txt", package)
     run("env/bin/pip", "check")
     assert run("env/bin/python", "-c", core.PROGRAM).split() == core.PRINTED
