@@ -9,6 +9,7 @@ from itertools import compress, islice
 import numpy as np
 from numpy.typing import NDArray
 
+from prcwm.data.containers.fetching import fetch_images
 from prcwm.data.containers.refs import ImageRef
 from prcwm.data.digests import digest_of
 from prcwm.data.notes import DONE_ALREADY, Notes
@@ -66,8 +67,6 @@ def _were_done_to_0_2(refs: Sequence[ImageRef], done: Digests) -> NDArray[np.boo
 
 
 def _contents(refs: Sequence[ImageRef]) -> Iterator[bytes]:
-    from prcwm.data.images import fetch_images  # which imports this module
-
     for ref, data in fetch_images(refs):
         sha256 = hashlib.sha256(data).hexdigest() if isinstance(data, bytes) else "unreadable"
         yield _by_content(ref.id, sha256)

@@ -4,12 +4,12 @@ import hashlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import groupby, repeat
 
 from PIL import Image
 
 from prcwm.data.containers.contents import refs_at
-from prcwm.data.containers.refs import Choices, Fetched, ImageRef, why_unreadable
+from prcwm.data.containers.fetching import fetch_images
+from prcwm.data.containers.refs import Choices, ImageRef
 from prcwm.data.containers.stored import dump_refs, load_refs
 from prcwm.data.covered import not_covered
 from prcwm.data.listing import as_text
@@ -109,21 +109,3 @@ def _load(
         except ImageError as failure:
             error = as_text(str(failure))
         yield ref, loaded, sha256, error
-
-
-def fetch_images(refs: Iterable[ImageRef]) -> Iterator[tuple[ImageRef, Fetched]]:
-    """Each ref with its file's bytes. Neighbours in one container share one reading of it."""
-    for _, neighbours in groupby(refs, key=lambda ref: (type(ref), ref.location, ref.group)):
-        run = list(neighbours)
-        fetched = _fetch_run([ref for ref in run if ref.error is None])
-        for ref in run:
-            yield ref, ImageError(ref.error) if ref.error else next(fetched)
-
-
-def _fetch_run(refs: list[ImageRef]) -> Iterator[Fetched]:
-    try:
-        yield from type(refs[0]).fetch(refs)
-    except FileNotFoundError:
-        yield from repeat(ImageError("missing: its archive is gone"))
-    except PermissionError as error:
-        yield from repeat(ImageError(why_unreadable(error)))
