@@ -56,11 +56,11 @@ class Status:
 
     @property
     def shards(self) -> int:
-        return self.manifest.shards
+        return self.manifest.shards or self.shards_done  # what `marked` records has no plan
 
     @property
     def inputs(self) -> int:
-        return self.manifest.inputs
+        return self.manifest.inputs or self.inputs_done
 
     @property
     def finished(self) -> bool:

@@ -94,7 +94,8 @@ def test_a_recorded_image_is_found_under_an_indexed_key(tmp_path):
 
     assert prcwm.export(tmp_path / "o", tmp_path / "images").rows == 1
     assert made.ids[0] in write_report(tmp_path / "o").read_bytes().decode()
-    assert read_status(tmp_path / "o").rows == 1
+    status = read_status(tmp_path / "o")
+    assert (status.rows, status.shards, status.finished) == (1, 1, True)
 
 
 def test_what_cannot_be_recorded_is_refused(tmp_path):
