@@ -69,7 +69,8 @@ class Watermarker:
             prompts: One or several.
             messages: One for each prompt, or one for all. The default is zeros.
             seeds: Leave them out unless a retry must repeat an image: two images from one seed
-                and message share their latent, and that shows without the key.
+                and message share their latent, and that shows without the key. An indexed key
+                needs them: `sample_latent` then gives the noise for `Originals.from_latents`.
             look: `width`, `height`, `steps`, `guidance` or `negative_prompt`, for this call alone.
 
         Raises:
@@ -84,6 +85,12 @@ class Watermarker:
             raise InputError(f"give one message and one seed for each of {len(prompts)} prompts.")
         if self.key is None and any(message is not None for message in messages):
             raise InputError("plain images carry no message. Give a key, or leave messages out.")
+        if self.key and self.key.needs_originals and any(seed is None for seed in draws):
+            raise InputError(
+                "under an indexed key, an image's mark is lost unless its noise can be drawn "
+                "again. Use `prcwm.generate` or `prcwm.marked(..., originals=...)`, which record "
+                "it, or give each image a seed of its own and keep that."
+            )
         packed = [self.key.pack_message(message) if self.key else None for message in messages]
 
         shape, *sampling = self._for_one_call(look)

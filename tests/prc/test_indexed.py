@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from benchmarks import calibration
-from prcwm import InputError, Key, detect_latent, replay_key, sample_latent
+from prcwm import InputError, Key, Watermarker, detect_latent, replay_key, sample_latent
 from prcwm.prc import known_noise
 from prcwm.prc.latents import plain_latent, row_latent, row_seed, row_signs
 
@@ -62,6 +62,7 @@ def test_a_message_of_any_length_is_kept_as_it_is():
         (lambda: Key.generate(code="indexed", sparsity=3), "has no sparsity"),
         (lambda: sample_latent(KEY, SHAPE, "lost"), "carries no message"),
         (lambda: sample_latent(KEY, (1, 4, 4)), "does not fit"),
+        (lambda: Watermarker(KEY, "demo").generate("a fox"), "mark is lost"),
         (lambda: detect_latent(KEY, plain_latent(SHAPE)), "against their originals"),
         (lambda: replay_key(plain_latent(SHAPE), code="indexed"), "Originals.from_latents"),
     ],
