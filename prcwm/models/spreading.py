@@ -126,6 +126,8 @@ def _scheduled(scheduler: Any, steps: int, **schedule: Any) -> Any:
         schedule = {"mu": _USUAL_MU} | schedule
     is_listed = "sigmas" in schedule or "timesteps" in schedule
     scheduler.set_timesteps(None if is_listed else steps, **schedule)
+    if not torch.as_tensor(scheduler.timesteps).isfinite().all():  # as Qwen-Image's has at one
+        raise InputError(f"this model's scheduler cannot take {steps} step(s). Give it more.")
     return scheduler
 
 

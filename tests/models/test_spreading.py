@@ -84,3 +84,9 @@ def test_every_sampler_keeps_the_message_and_repeats_on_a_retry(sampler):
     image, again = (marker.generate("a green meadow", "kept", seeds=[1])[0] for _ in range(2))
     assert is_same_picture(image, again)
     assert prcwm.Detector(KEY, "demo", "fast").detect(image)[0].message_text == "kept"
+
+
+def test_a_schedule_that_one_step_breaks_is_refused_by_name():
+    scheduler = diffusers.FlowMatchEulerDiscreteScheduler(shift_terminal=0.02)
+    with pytest.raises(InputError, match=r"cannot take 1 step"), np.errstate(all="ignore"):
+        draw_weights(scheduler, 1, is_flow=True)
