@@ -88,5 +88,5 @@ def test_every_sampler_keeps_the_message_and_repeats_on_a_retry(sampler):
 
 def test_a_schedule_that_one_step_breaks_is_refused_by_name():
     scheduler = diffusers.FlowMatchEulerDiscreteScheduler(shift_terminal=0.02)
-    with pytest.raises(InputError, match=r"cannot take 1 step"), np.errstate(all="ignore"):
+    with pytest.raises(prcwm.InputError, match=r"cannot take 1 step"), np.errstate(all="ignore"):
         draw_weights(scheduler, 1, is_flow=True)
