@@ -93,7 +93,15 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'prcwm' has no attribute {name!r}")
-    return getattr(import_module(f"prcwm.{_HOMES[name]}"), name)
+    try:
+        home = import_module(f"prcwm.{_HOMES[name]}")
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"prcwm.{name} needs {error.name}, which is not installed. prcwm-core has keys and "
+            "marking alone: use the full package, in an environment of its own.",
+            name=error.name,
+        ) from error
+    return getattr(home, name)
 
 
 def __dir__() -> list[str]:

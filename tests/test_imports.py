@@ -38,3 +38,7 @@ def test_the_core_marks_with_its_own_files_and_requirements_alone(tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert done.stdout.split() == core.PRINTED
+
+    command[-1] = "import prcwm; prcwm.Detector"
+    refused = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert "use the full package" in refused.stderr
