@@ -29,6 +29,7 @@ PROMPTS = {
 _SHORT_MESSAGES = {scene: f"asset {number}" for number, scene in enumerate(PROMPTS, 1)}
 JPEG_QUALITY = 50
 _FORGERY_STEPS = 12
+_FORGED_SCENE = "a green forest"  # one with open sky would share the grain of the desert's sky
 
 _log = logging.getLogger(__name__)
 
@@ -83,7 +84,7 @@ def trace_two_copies(folder: Path) -> list[Row]:
     noise = torch.from_numpy(detector.recover(original))
     forger = Watermarker(None, "demo", steps=_FORGERY_STEPS)
     look = forger.steps, forger.guidance
-    (forgery,) = forger.diffusion_model.sample(["a blue city"], noise / noise.std(), *look)
+    (forgery,) = forger.diffusion_model.sample([_FORGED_SCENE], noise / noise.std(), *look)
     copies.mkdir(exist_ok=True)
     original.crop((0, 85, 512, 427)).resize((600, 401)).save(copies / "crop.jpg")
     forgery.save(copies / "forgery.jpg")
