@@ -12,8 +12,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from prcwm.data.locations import Location
 from prcwm.errors import ModelError
 from prcwm.models.families import FAMILIES, SHORT_NAMES, SUPPORTED, Family
@@ -182,6 +180,8 @@ def _says_v(file: TensorFile) -> bool:
 
 
 def _looks_like_v(location: Location, denoiser: Mapping[str, Stored]) -> bool:
+    import numpy as np  # here, so that `prcwm --help` starts without it
+
     bias = denoiser.get(_TELLTALE_BIAS)
     if bias is None or bias.dtype not in _NUMPY_TYPES:
         return False
