@@ -34,10 +34,11 @@ class SuspectedModel:
         layout = file.layout_for(model) if file else model.architecture.layout
         decodable, sizes = [key for key in keys if not key.needs_originals], settings.sizes
         self.proposer = None
-        if originals and originals.sizes:
-            self.proposer = Proposer(originals, keys, layout, sizes, other_models)
+        proposer = Proposer(originals, keys, layout, sizes, other_models) if originals else None
+        if originals and proposer and proposer.sizes:
+            self.proposer = proposer
             if all(map(originals.may_hold, decodable)):  # any other key's sizes are unknown
-                sizes = self.proposer.sizes
+                sizes = proposer.sizes
         self.context = Context(layout, decodable, reader, sizes)
         self.reading = Reading(reader) if reader else None
         self.inversions = inversions_of(settings.effort, self.loaded)

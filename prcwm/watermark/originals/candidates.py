@@ -54,7 +54,7 @@ class Proposer:
         self.count, self.keys = len(originals), keys
         self._catalogues, self._layout = originals.catalogues, layout
         self._other_models = other_models
-        self.sizes = tuple(sizes or originals.sizes)
+        self.sizes = tuple(sizes or filter(layout.can_generate, originals.sizes))
         counts = (each for catalogue in self._catalogues for each in catalogue.index.sizes.items())
         self.is_small = sum(layout.length(size) * count for size, count in counts) <= _MOST_SIGNS
 
