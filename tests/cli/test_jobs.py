@@ -33,8 +33,8 @@ def home(tmp_path_factory):
     return folder
 
 
-def generate(home, output, *more, **status):
-    usual = ("--key", home / "key", "--model", "demo", "--steps", STEPS, "--message", "usual")
+def generate(home, output, *more, key="key", **status):
+    usual = ("--key", home / key, "--model", "demo", "--steps", STEPS, "--message", "usual")
     look = ("--images-per-prompt", 2, "--format", "webp", "--negative-prompt", "night")
     return prcwm("generate", home / "prompts.csv", output, *usual, *look, *more, **status)
 
@@ -81,9 +81,7 @@ def test_a_rerun_is_a_no_op_or_names_its_difference(home, generated):
     assert "guidance was 3.0 and is now 5.0" in generate(
         home, home / "images", "--guidance", 5, status=2
     )
-    assert f"key_id was '{KEY.id}'" in generate(
-        home, home / "images", "--key", home / "strict", status=2
-    )
+    assert f"key_id was '{KEY.id}'" in generate(home, home / "images", key="strict", status=2)
 
 
 def test_a_dry_run_shows_rows_shards_workers_and_columns(home, tmp_path):

@@ -51,7 +51,8 @@ def test_copies_give_the_message(key, image, copy):
 def test_published_edits_give_the_message(key, shared_data, name):
     (path,) = (shared_data / "sd21/edits").glob(f"{name}.*")
     detector = prcwm.Detector(key, "sd2.1", "fast", "wide" if name == "rotate" else "basic")
-    assert detector.detect(Image.open(path))[0].message_text == MESSAGE
+    with Image.open(path) as image:
+        assert detector.detect(image)[0].message_text == MESSAGE
 
 
 def test_the_reading_correlates_with_the_true_noise(key, image, shared_data):

@@ -28,7 +28,8 @@ def test_a_jpeg_is_decoded_once_for_all_models(tmp_path, monkeypatch):
     monkeypatch.setattr(uploads, "decode_with", lambda *args: calls.append(1) or decode(*args))
     (tmp_path / "a.jpg").write_bytes(saved(Image.open(IMAGE).resize((1024, 1024))))
     detector = prcwm.Detector(robust_key(0), ["sd2.1", "sdxl", "flux"], "fast")
-    (verdict,) = detector.detect(Image.open(tmp_path / "a.jpg"))
+    with Image.open(tmp_path / "a.jpg") as image:
+        (verdict,) = detector.detect(image)
     assert (verdict.watermarked, verdict.model, len(calls)) == (False, None, 1)
 
 

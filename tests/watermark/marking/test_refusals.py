@@ -42,7 +42,8 @@ def test_a_keyword_that_would_be_ignored_is_refused():
     with pytest.raises(prcwm.InputError, match="StableDiffusionPipeline takes `strength`"):
         wrapped("a", strength=0.5)
     steps = []  # this one is taken out of **kwargs
-    wrapped("a", callback=lambda step, *_: steps.append(step), callback_steps=1, **QUICK)
+    with pytest.warns(FutureWarning, match="`callback(_steps)?` is deprecated"):
+        wrapped("a", callback=lambda step, *_: steps.append(step), callback_steps=1, **QUICK)
     assert steps == [0, 1, 2, 3]
 
 

@@ -157,6 +157,8 @@ def test_a_refiner_refuses_latents_that_carry_no_mark_or_another(decoded):
     assert second.ids == first.ids
 
 
+# `pytest.warns` repeats the other warnings that it caught, under another module's name.
+@pytest.mark.filterwarnings("ignore:__array__ implementation:DeprecationWarning")
 def test_a_refiner_of_another_kind_than_its_base_is_warned_of(decoded):
     base, refiner = base_and_refiner(True)[0], base_and_refiner(False)[1]
     half = prcwm.marked(base, KEY)("a", **FIRST_PART | {"denoising_end": 0.25}).images
