@@ -2,7 +2,7 @@
 
 End to end through `Detector`, with `--effort fast` and a false-positive rate of 1e-9. The decoys'
 looks are cut from real/train. Run as `python -m benchmarks.originals [PART ...]`, where a part is a
-family, `wide`, `negatives` or `one-prompt`; `make bench-real` runs them all, in about 40 minutes of
+family, `wide`, `negatives` or `one-prompt`; `make bench-real` runs them all, in about 20 minutes of
 one core. `--split train` takes a sample of the training images instead, to develop on.
 """
 
