@@ -24,6 +24,7 @@ from prcwm.watermark.checks import check_detection
 from prcwm.watermark.estimators import Estimator
 from prcwm.watermark.geometry.listed import standing_view
 from prcwm.watermark.geometry.raster import Raster
+from prcwm.watermark.geometry.view import View
 from prcwm.watermark.originals.matching import with_original
 from prcwm.watermark.originals.originals import OriginalsLike, originals_for
 from prcwm.watermark.plan import Plan, Step, rasters_of, sampled_frames
@@ -190,7 +191,10 @@ class Detector:
         if not (plan := state.plans.get(model)):
             return []
         if not model.reading:
-            return list(plan.steps(inversion))
+            by_view: dict[View, Step] = {}
+            for step in plan.steps(inversion):
+                by_view.setdefault(step.view, step)  # the originals' family has the others' views
+            return list(by_view.values())
         steps = plan.plain_steps(inversion)
         if model in state.choices:
             _, choice = state.choices[model]

@@ -13,6 +13,7 @@ from prcwm.data.images import decode_image
 from prcwm.data.pixels.uploads import as_upload
 from prcwm.models.reader.reading import Reader
 from prcwm.prc.latents import plain_latent
+from prcwm.watermark.estimators import Inversion
 from prcwm.watermark.geometry.pose import Pose
 from prcwm.watermark.geometry.raster import Raster
 from prcwm.watermark.geometry.view import View
@@ -150,6 +151,18 @@ def test_an_inversion_is_tested_against_a_look_alike(by_look_alone, monkeypatch)
     monkeypatch.setattr(Reader, "soft_signs", lambda *own: 0 * soft_signs(*own))
     found = verdict(marked(INDEXED, b"second")[0], given(), effort="standard")
     assert (found.origin_id, found.stage) == ("1", "inversion")
+
+
+def test_without_a_reader_each_view_is_inverted_once(monkeypatch):
+    inverted = []
+
+    def blank(_, views):
+        inverted.extend(views)
+        return np.zeros((len(views), *SHAPE), np.float32)
+
+    monkeypatch.setattr(Inversion, "observe", blank)
+    verdict(marked(PAPER, b"first")[0], given(PAPER), PAPER, effort="paper")
+    assert len(inverted) == 1
 
 
 def test_decoding_finds_an_image_that_is_not_among_the_originals(tmp_path):
