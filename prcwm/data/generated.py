@@ -32,10 +32,14 @@ def generated_parts(originals: Locations) -> list[InputFile]:
     return sorted(parts.values(), key=lambda part: str(part.location))
 
 
+def is_in_index(file: InputFile) -> bool:
+    return INDEX_FOLDER in file.name.split("/")
+
+
 def _parts_at(location: Location) -> list[InputFile]:
     by_folder = defaultdict[Location, list[InputFile]](list)
     for file in list_files(location):
-        if PART_NAME.fullmatch(file.location.name) and INDEX_FOLDER not in file.name.split("/"):
+        if PART_NAME.fullmatch(file.location.name) and not is_in_index(file):
             by_folder[file.location.parent].append(file)
     outputs = (parts for parts in by_folder.values() if _job(parts[0].location) == "generate")
     return [part for parts in outputs for part in parts]

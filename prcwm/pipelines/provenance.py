@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 from prcwm.data.containers.names import CONTAINERS, START_BYTES, is_document, kind_by_name, kind_of
+from prcwm.data.generated import is_in_index
 from prcwm.data.images import ImageSource
 from prcwm.data.listing import list_files
 from prcwm.data.locations import Location
@@ -172,6 +173,8 @@ class _Search:
 def _files_of(source: ImageSource) -> Iterator[tuple[Location, str]]:
     """Those that hold images, with their kinds. A list stands for the files that it names."""
     for file in list_files(source.location):
+        if is_in_index(file):
+            continue
         kind = _kind(file.location, file.name)
         if kind in ("image", *CONTAINERS):
             yield file.location, kind
