@@ -29,6 +29,7 @@ def detect_files(
     loaded_keys = as_keys(keys)
     known = originals_for(loaded_keys, originals)
     settings = known.with_their_models(settings)
+    known.warn_of_other_models(settings)
     check_before_scan(settings, loaded_keys, has_originals=bool(known))
     named = [pair for source in sources for pair in _named_refs(source)]
 

@@ -9,12 +9,13 @@ import pytest
 
 import prcwm
 from prcwm.cli.main import main
-from prcwm.data.images import decode_image
+from prcwm.data.images import ImageSource, decode_image
 from prcwm.data.outputs import Output
 from prcwm.engine.options import RunOptions
 from prcwm.models.diffusion import DiffusionModel
 from prcwm.pipelines import index
 from prcwm.pipelines.generate import GenerateStage
+from prcwm.pipelines.provenance import provenance_of_inputs
 from prcwm.pipelines.scan import ScanStage
 from prcwm.report.page import render
 from prcwm.watermark.originals import pieces
@@ -73,7 +74,18 @@ def test_the_output_still_opens_and_scans_as_it_did_before_it_had_an_index(folde
         16
     ] * 2
     images = folder / "images"
-    assert prcwm.scan(images, tmp_path, KEY, originals=images, dry_run=True).inputs == 2
+    summary = prcwm.scan(images, tmp_path, KEY, originals=images, dry_run=True)
+    assert summary.inputs == 2
+    assert provenance_of_inputs([ImageSource(images)]).has_other_images is False
+
+
+def test_a_model_that_contradicts_the_originals_wins_with_a_warning(folder, tmp_path, caplog):
+    given = {"originals": folder / "images", "effort": "fast", "dry_run": True}
+    prcwm.scan(folder / "uploads", tmp_path, KEY, model="demo", **given)
+    assert "originals were made with" not in caplog.text
+    summary = prcwm.scan(folder / "uploads", tmp_path, KEY, model="sdxl", **given)
+    assert summary.manifest.settings["model"] == "sdxl"
+    assert "originals were made with demo" in caplog.text
 
 
 def test_trace_goes_by_the_origin_id_though_the_originals_have_moved(folder, tmp_path):

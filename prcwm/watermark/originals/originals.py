@@ -1,6 +1,8 @@
 """The images that were generated, as a detection takes them."""
 
+import logging
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from os import PathLike
 from typing import Self, TypeAlias
 
@@ -15,6 +17,8 @@ from prcwm.prc.key import Key
 from prcwm.watermark.originals.catalogue import Catalogue, GivenCatalogue
 from prcwm.watermark.originals.stored import GeneratedOutput, StoredCatalogue
 from prcwm.watermark.settings import DetectionSettings, ModelLike
+
+_log = logging.getLogger(__name__)
 
 
 class Originals:
@@ -115,6 +119,19 @@ class Originals:
                     "Give its new place, or its family, as --model."
                 ) from None
         return settings.with_defaults(model=list(by_identity.values()))
+
+    def warn_of_other_models(self, settings: DetectionSettings) -> None:
+        """Where `settings` name only models whose latents mean something else."""
+        for name in dict.fromkeys(name for each in self.catalogues for name in each.models):
+            with suppress(ModelError):  # then nothing is known of it
+                made_with = resolve_model(name)
+                spaces = {model.architecture.space for model in settings.model_refs}
+                if made_with.architecture.space not in spaces:
+                    _log.warning(
+                        "originals were made with %s, and their copies can be missed under the "
+                        "--model that was given. Leave it out, or add that one",
+                        made_with.name,
+                    )
 
 
 OriginalsLike: TypeAlias = Originals | LocationLike | Iterable[Originals | LocationLike]
