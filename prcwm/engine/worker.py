@@ -6,6 +6,7 @@ import os
 import pickle
 import queue
 import socket
+import sys
 import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -23,7 +24,12 @@ from prcwm.engine.manifest import Manifest
 from prcwm.engine.parts import Receipt, commit, part_location, read_receipt
 from prcwm.engine.runner import Runner, Work
 from prcwm.errors import InputError, JobError, StorageError
+from prcwm.progress import ticks
 from prcwm.version import __version__
+
+# The thread that drives a GPU needs Python's lock for every kernel, and would wait 5 ms each time
+# that another thread holds it.
+_SWITCH_SECONDS = 0.0002
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,6 +78,7 @@ class Worker:
                 require_cuda()
             except JobError as error:
                 raise JobError(f"on {place}, {error}") from None
+            sys.setswitchinterval(_SWITCH_SECONDS)
         self._runner = Runner(pickle.loads(assignment.stage))
         gpus = "".join(f", GPU {gpu}" for gpu in ray.get_gpu_ids())
         return f"{place}, process {os.getpid()}{gpus}"
@@ -114,7 +121,7 @@ class Worker:
     def heartbeat(self) -> Heartbeat:
         return Heartbeat(
             node=ray.get_runtime_context().get_node_id(),
-            steps=self._runner.steps if self._runner else -1,
+            steps=ticks() + (self._runner.steps if self._runner else -1),
             on_storage=requests_in_flight() > 0,
             done={shard: work.done for shard, work in self._in_hand.copy().items()},
             warnings=[self._warnings.get().getMessage() for _ in range(self._warnings.qsize())],

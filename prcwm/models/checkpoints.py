@@ -86,6 +86,9 @@ def read_checkpoint(location: Location) -> Checkpoint:
         raise _no_model(file)
 
     family = next(each for each in FAMILIES if each.name == kind.family)
+    if family.name == "sd3" and (positions := denoiser.get("pos_embed")):
+        patches = math.isqrt(math.prod(positions.shape[:-1]))  # it holds a square of them
+        family = family.as_configured({"pos_embed_max_size": patches}, family.layout.cell)
     is_sd2 = kind.base == SHORT_NAMES["sd2.1"]
     predicts_v = _says_v(file) or (is_sd2 and _looks_like_v(location, denoiser))
     return Checkpoint(

@@ -51,6 +51,7 @@ def checked_size(
             f"Give sides that are multiples of {step}."
         )
     _require_generable(size, layout)
+    _require_positions(size, family)
     if key and not key.supports(layout.length(size)):
         raise InputError(key.why_not(layout.length(size)))
     return size
@@ -75,6 +76,11 @@ def check_before_scan(
     readers = [(alone.model_ref, alone.reader_file()) for alone in settings.by_model()]
     layouts = [file.layout_for(m) if file else m.architecture.layout for m, file in readers]
     check_detection(settings, keys, layouts)
+    if settings.effort != "fast":
+        families = [model.architecture.family for model, _ in readers]
+        for size in settings.sizes:
+            if not any(family.takes(size) for family in families):
+                _require_positions(size, families[0])
     if settings.effort != "fast" or has_originals:
         return
     for key, (_, reader) in product(keys, readers):
@@ -99,6 +105,14 @@ def warn_if_too_faint(key: Key, reader: ReaderFile | None, size: Size | None) ->
             "`prcwm key new --code robust`%s.",
             *(key.id, width, height, needed, about.model, about.held_out_rho),
             " that has fewer --message-bits" * key.parameters.is_forgiving,
+        )
+
+
+def _require_positions(size: Size, family: Family) -> None:
+    if not family.takes(size):
+        raise InputError(
+            f"this model of {family.title} does not generate at {size[0]} x {size[1]}. "
+            f"Give sides of at most {family.longest_side}."
         )
 
 

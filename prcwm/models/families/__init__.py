@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from prcwm.errors import ModelError
-from prcwm.models.shapes import Layout
+from prcwm.models.shapes import Layout, Size
 
 INDEX = "model_index.json"
 _TEXT, _IMAGE = "model", "diffusion_pytorch_model"  # the stems of weight files
 USUAL_CELLS = 128  # along a side, where the denoiser does not say
 _KLEIN_BASE_STEPS = 50  # of a klein model that is not distilled, as its pipeline has them
 _KLEIN_BASE_GUIDANCE = 4.0  # likewise
+_SD3_DEFAULT_PATCHES = 96  # along a side, as diffusers has it where the settings do not say
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Family:
     takes_negative_prompt: bool = True
     vae_from: str | None = None  # the family whose VAE it took over, and so whose reader
     other_models: tuple[str, ...] = ()  # hub ids like `models`, which have no short name
+    longest_side: int | None = None  # in pixels: where the denoiser's table of positions ends
 
     @property
     def space(self) -> str:
@@ -53,6 +55,20 @@ class Family:
         if self.name == "flux2-klein" and not index.get("is_distilled"):
             return replace(self, steps=_KLEIN_BASE_STEPS, guidance=_KLEIN_BASE_GUIDANCE)
         return self
+
+    def as_configured(self, denoiser: Mapping[str, Any], cell: int) -> "Family":
+        """With the limit that one model's denoiser has in its settings."""
+        if self.name == "sd3":
+            patches = denoiser.get("pos_embed_max_size", _SD3_DEFAULT_PATCHES)
+        elif self.name == "z-image" and "axes_lens" in denoiser:
+            patches = min(denoiser["axes_lens"][1:])  # the first axis is the prompt's
+        else:
+            return self
+        return replace(self, longest_side=int(patches) * self.patch * cell if patches else None)
+
+    def takes(self, size: Size) -> bool:
+        """Whether the denoiser has positions for an image of this size."""
+        return self.longest_side is None or max(size) <= self.longest_side
 
     @property
     def weights(self) -> dict[str, str]:
@@ -111,6 +127,7 @@ FAMILIES = (
         guidance=7.0,
         patch=2,
         is_flow=True,
+        longest_side=3072,
     ),
     Family(
         name="flux",
@@ -143,6 +160,7 @@ FAMILIES = (
         vae_widths=(96, 192, 384, 384),
         patch=2,
         is_flow=True,
+        longest_side=65536,
     ),
     Family(
         name="z-image",
@@ -159,6 +177,7 @@ FAMILIES = (
         patch=2,
         is_flow=True,
         vae_from="flux",
+        longest_side=8192,
     ),
     Family(
         name="flux2",
@@ -235,6 +254,7 @@ class Architecture:
         cells = denoiser.get("sample_size") or USUAL_CELLS
         cell = 2 ** (len(widths) - 1)
         layout = Layout(int(channels), cell, cell * (cells if isinstance(cells, int) else cells[0]))
+        family = family.as_configured(denoiser, cell)
         # The scale was measured on the trained encoder, and fine-tunes keep both.
         signature = [layout.channels, *widths, float(scale)]
         if signature == [family.layout.channels, *family.vae_widths, family.vae_scale]:

@@ -23,6 +23,7 @@ from prcwm.models.families.single_file import network_from
 from prcwm.models.folders import VOCABULARIES, files_in, variant_of
 from prcwm.models.shapes import Layout
 from prcwm.models.spreading import draw_weights, drawing, spread
+from prcwm.progress import tick
 
 _MOST_CELLS_WITHOUT_CHECKPOINTS = 64 * 64
 
@@ -42,6 +43,7 @@ class PipelineModel(DiffusionModel):
         cells = config.get("sample_size") or getattr(pipeline, "default_sample_size", USUAL_CELLS)
         side = cell * (cells if isinstance(cells, int) else cells[0])
         self.layout = Layout(config.in_channels // self.packing**2, cell, side)
+        self.family = self.family.as_configured(config, cell)
 
     @classmethod
     def own_family(cls) -> Family:
@@ -69,6 +71,8 @@ class PipelineModel(DiffusionModel):
         pipeline.set_progress_bar_config(disable=True)
         model = cls(pipeline)
         model.device = device
+        for name in family.weights:
+            parts[name].register_forward_hook(tick)
         if placement.offload:
             model.vae = copy.deepcopy(pipeline.vae).to(device)  # small, and needed with gradients
         if placement.offload == "model":
@@ -159,12 +163,14 @@ class PipelineModel(DiffusionModel):
         return self.pipeline.tokenizer, self.pipeline.tokenizer.model_max_length
 
     def encoder(self, pixels: Tensor) -> Tensor:
+        tick()
         signed = (pixels / 127.5 - 1).to(self.vae.device, self.vae.dtype)
         encoded = self._through_encoder(signed).float()
         shift, scale = self._normalisation(encoded.shape)
         return (encoded - shift) * scale
 
     def decoder(self, latents: Tensor, for_inversion: bool = False) -> Tensor:
+        tick()
         vae = self.vae
         shift, scale = self._normalisation(latents.shape)
         if for_inversion:
