@@ -10,6 +10,7 @@ import pyarrow as pa
 from prcwm.data.locations import Location
 from prcwm.engine.manifest import Manifest
 from prcwm.errors import RowError
+from prcwm.overlap import Overlap
 
 Row = dict[str, Any]
 
@@ -39,6 +40,8 @@ class Stage(ABC):
     """
 
     schema: pa.Schema  # has `id`, `status` and `error`
+    # If `load` sets this, each input is processed alone, as one of its tasks. They share batches.
+    overlap: Overlap | None = None
 
     def load(self) -> None:  # noqa: B027
         """Load the model, once a worker."""
@@ -80,7 +83,7 @@ class Needs:
     cpus: int = 1  # threads for a worker without a GPU
     batch_size: int = 8
     shard_rows: int = 4096
-    deadline: float = 600.0  # seconds for one batch; 24 times that if it wants a GPU and has none
+    deadline: float = 600.0  # seconds without progress; 24 times that if it lacks its GPU
 
 
 def _known_errors(items: Sequence[Any]) -> Iterator[Any]:

@@ -5,11 +5,13 @@ import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 from typing import Any
 
 from prcwm.engine.job import Row, Stage
 from prcwm.errors import RowError, is_out_of_memory
+from prcwm.overlap import Overlap, Task
 from prcwm.threads import read_ahead
 
 _log = logging.getLogger(__name__)
@@ -44,6 +46,8 @@ class Runner:
 
     def run(self, work: Work) -> list[Row]:
         """The rows of every item, in order."""
+        if overlap := getattr(self.stage, "overlap", None):
+            return self._run_overlapped(work, overlap)
         with read_ahead(lambda: self._read(work), work.batch_size) as pairs:
             encoded = self._model.submit(self._compute, work, pairs).result()
         return [row for batch in encoded for row in batch.result()]
@@ -51,6 +55,29 @@ class Runner:
     def check(self) -> None:
         """Raise StageBroken unless the stage gets through its harmless input."""
         self._model.submit(self._check).result()
+
+    def _run_overlapped(self, work: Work, overlap: Overlap) -> list[Row]:
+        """The next caller's items start as soon as these all have, and fill their last batches."""
+        failures = self._failures
+        with read_ahead(lambda: self._read(work), work.batch_size) as pairs:
+            tasks = self._model.submit(self._start, work, overlap, pairs).result()
+        encoded = overlap.results(tasks)
+        if work.blamed or self._failures > failures:
+            self._check()
+        return [row for rows in encoded for row in rows.result()]
+
+    def _start(
+        self, work: Work, overlap: Overlap, pairs: Iterator[tuple[Any, Any]]
+    ) -> list[Task[Future[list[Row]]]]:
+        work.started = time.time()
+        overlap.batch_size = work.batch_size
+        return overlap.start(partial(self._compute_one, work), pairs)
+
+    def _compute_one(self, work: Work, pair: tuple[Any, Any]) -> Future[list[Row]]:
+        item, value = pair
+        outcome = value if isinstance(value, RowError) else self._process([value])[0]
+        work.done += 1
+        return self._encoder.submit(self._encode, [(item, outcome)])
 
     def _read(self, work: Work) -> Iterator[tuple[Any, Any]]:
         wanted = [item for index, item in enumerate(work.items) if index not in work.blamed]
