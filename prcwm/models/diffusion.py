@@ -3,7 +3,7 @@
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property, partial
 from importlib import import_module
@@ -117,6 +117,15 @@ class DiffusionModel(ABC):
         signed = torch.cat([self.decoder(one) for one in latents.split(1)])
         require_finite(signed, "image")
         return ((signed + 1) * 127.5).round().clamp(0, 255)
+
+    def beside_readers(self) -> AbstractContextManager[Any]:
+        """On a GPU, a reader's brief calls do not queue behind the work of this block."""
+        return torch.cuda.stream(self._stream) if self.device.type == "cuda" else nullcontext()
+
+    @cached_property
+    def _stream(self) -> torch.cuda.Stream:
+        torch.cuda.synchronize(self.device)  # the weights came by the default stream
+        return torch.cuda.Stream(self.device)
 
     def invert_decoder(self, pixels: Tensor, steps: int = inversion.DECODER_STEPS) -> Tensor:
         """The clean latents that decode closest to `pixels`."""

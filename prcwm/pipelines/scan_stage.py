@@ -56,6 +56,7 @@ class ScanStage(BatchStage):
 
         self._detector = Detector(self.keys, originals=self.originals, settings=self.settings)
         self._detector.load()
+        self.overlap = self._detector.overlap
         self._side = self._detector.finest_side
 
     def read(self, items: Sequence[ImageRef]) -> Iterator[LoadedUpload | RowError]:

@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
@@ -17,6 +16,7 @@ from prcwm.data.pixels.uploads import Upload, as_upload
 from prcwm.errors import InputError, is_out_of_memory
 from prcwm.models.devices import choose_device
 from prcwm.models.diffusion import DiffusionModel
+from prcwm.overlap import Overlap, holding
 from prcwm.prc.detect import Finding
 from prcwm.prc.key import Key
 from prcwm.prc.verdict import Verdict
@@ -24,17 +24,17 @@ from prcwm.watermark.checks import check_detection
 from prcwm.watermark.estimators import Estimator
 from prcwm.watermark.geometry.listed import standing_view
 from prcwm.watermark.geometry.raster import Raster
-from prcwm.watermark.geometry.view import View
 from prcwm.watermark.originals.matching import with_original
 from prcwm.watermark.originals.originals import OriginalsLike, originals_for
 from prcwm.watermark.plan import Plan, Step, rasters_of, sampled_frames
-from prcwm.watermark.settings import DetectionSettings, ModelLike
+from prcwm.watermark.settings import DETECTION_BATCH, DetectionSettings, ModelLike
 from prcwm.watermark.suspected_model import SuspectedModel
+from prcwm.watermark.worth_inverting import turns_of
 
 Images = Iterable[Image.Image | Upload] | Image.Image | Upload
 
-_IMAGES_AT_ONCE = 32  # each holds its pixels and readings until the last estimator is done
-_BATCH_PIXELS = 8 * 512**2
+_BYTES_A_PIXEL = 8  # of an image in hand: its frame, its levels, its views and their readings
+_FINER_DECODING = 4  # a view can need a reduced JPEG again, with this many times the pixels
 
 _log = logging.getLogger(__name__)
 
@@ -61,6 +61,7 @@ class Detector:
         originals: The outputs of `generate`, or an `Originals`. Each image is then also tested
             against the known noise of those that it looks like, and a verdict names its original.
             They give the models and sizes, unless the settings do. An indexed key needs them.
+        batch_size: The views that a network takes at once, from any of the images.
         device: For the networks. The default is CUDA where there is one.
         diffusion_model: `model`, if it is loaded already. Otherwise it loads when an image first
             needs it.
@@ -78,6 +79,7 @@ class Detector:
         geometry: str | None = None,
         *,
         originals: OriginalsLike | None = None,
+        batch_size: int = DETECTION_BATCH,
         device: str | torch.device | None = None,
         diffusion_model: DiffusionModel | None = None,
         **options: Any,
@@ -86,6 +88,8 @@ class Detector:
         listed = list(keys) if isinstance(keys, Iterable) else [keys]
         if not listed or not all(isinstance(key, Key) for key in listed):
             raise InputError("a detector needs at least one key. Key.load(path) reads one.")
+        if batch_size < 1:
+            raise InputError(f"the batch size must be at least 1, not {batch_size}.")
         self.keys = list({key.id: key for key in listed}.values())
         self.originals = originals_for(self.keys, originals)
         self.settings = settings = self.originals.with_their_models(settings)
@@ -106,10 +110,17 @@ class Detector:
         check_detection(settings, self.keys, [model.context.layout for model in self.models])
         self.reader_files = [model.reader_file for model in self.models if model.reader_file]
         self.finest_side = max(model.finest_side for model in self.models)
+        self.overlap: Overlap | None = None  # a reader alone, on the CPU, has nothing to wait for
+        if chosen.type != "cpu":
+            spare_cores = torch.get_num_threads() - 1  # one drives the device
+            self.overlap = Overlap(batch_size, max(1, spare_cores))
+        elif self.effort != "fast":
+            self.overlap = Overlap(batch_size)
 
     def plans(self, image: Image.Image | Upload) -> dict[SuspectedModel, Plan]:
         """What the verdict on `image` may try, and pays for."""
-        rasters, count = rasters_of(self._as_uploads(image)[0], self.geometry), len(self.models)
+        upload = self._as_upload(_listed(image)[0])
+        rasters, count = rasters_of(upload, self.geometry), len(self.models)
         return {
             model: Plan(
                 rasters, model.estimators, self.geometry, model.context, count, model.proposer
@@ -130,25 +141,18 @@ class Detector:
     def detect(self, images: Images) -> list[Verdict]:
         """A verdict for each PIL image, of any size and mode, in order.
 
+        Give many at once: the device then inverts some in batches while the CPU searches others.
         A JPEG is decoded faster, at a reduced scale, if it has only been opened.
 
         Raises:
             ModelError: An image needs the diffusion model, which does not load.
             NonFiniteError: That model gave NaN or infinity.
         """
-        verdicts, uploads = [], self._as_uploads(images)
-        size = 1 if self.effort == "fast" else _IMAGES_AT_ONCE
-        for start in range(0, len(uploads), size):
-            batch = uploads[start : start + size]
-            states = [self._begun(self.plans(upload)) for upload in batch]
-            for inversions in zip(*(model.inversions for model in self.models), strict=True):
-                for model, inversion in zip(self.models, inversions, strict=True):
-                    self._invert([s for s in states if not s.settled], model, inversion)
-            for state, upload in zip(states, batch, strict=True):
-                numbers = ", ".join(str(f.number) for f in sampled_frames(upload, self.geometry))
-                frames = f"{numbers} of {upload.frame_count}" if upload.frame_count > 1 else None
-                verdicts.append(replace(state.verdict, frames=frames))
-        return verdicts
+        listed = _listed(images)
+        uploads = map(self._as_upload, listed)
+        if self.overlap and len(listed) > 1:
+            return self.overlap.map(self._verdict, uploads)
+        return [self._verdict(upload) for upload in uploads]
 
     def recover(self, images: Images) -> NDArray[np.float32]:
         """(N, C, h, w): the last estimator's guess at each initial latent, with no search.
@@ -159,7 +163,7 @@ class Detector:
         model, *others = self.models
         if others:
             raise InputError("a latent belongs to one model. Recover with a detector for each.")
-        layout, uploads = model.context.layout, self._as_uploads(images)
+        layout, uploads = model.context.layout, map(self._as_upload, _listed(images))
         views = [standing_view(Raster(each.frames[0]), model.context) for each in uploads]
         if len({view.pose.canvas for view in views}) > 1:
             raise InputError("these images differ in size. Recover each size in a call of its own.")
@@ -167,12 +171,25 @@ class Detector:
             return np.empty((0, *layout.latent_shape(layout.native)), np.float32)
         return np.concatenate([model.estimators[-1].latents([view]) for view in views])
 
+    def _verdict(self, upload: Upload) -> Verdict:
+        """All of one image's steps, in an order that no other image has a say in."""
+        holding(_bytes_in_hand(upload))
+        state = self._begun(self.plans(upload))
+        for inversions in zip(*(model.inversions for model in self.models), strict=True):
+            for model, inversion in zip(self.models, inversions, strict=True):
+                if not state.settled and model in state.plans:
+                    self._invert(state, model, inversion)
+        numbers = ", ".join(str(f.number) for f in sampled_frames(upload, self.geometry))
+        frames = f"{numbers} of {upload.frame_count}" if upload.frame_count > 1 else None
+        return replace(state.verdict, frames=frames)
+
     def _begun(self, plans: dict[SuspectedModel, Plan]) -> _Progress:
         """After the readers. Each model's cheap families come before any model's costly ones."""
         plans = {model: plan for model, plan in plans.items() if plan.families}
         if not plans:
             return _Progress(plans, Verdict(False, 0.0, stage="size"), settled=True)
-        state = _Progress(plans, Verdict(False, 0.0, stage=next(iter(plans)).estimators[0].name))
+        readers = (model.reading.name for model in plans if model.reading)
+        state = _Progress(plans, Verdict(False, 0.0, stage=next(readers, "size")))
         rounds = range(max(len(plan.families) for plan in plans.values()))
         for turn, (model, plan) in product(rounds, plans.items()):
             for step in plan.steps(model.reading, slice(turn, turn + 1)) if model.reading else ():
@@ -184,60 +201,25 @@ class Detector:
                     state.choices[model] = promise, step
         return state
 
-    def _worth_inverting(
-        self, state: _Progress, model: SuspectedModel, inversion: Estimator
-    ) -> list[Step]:
-        """The reader's choice and the plain views. With no choice, their mirrors are as likely."""
-        if not (plan := state.plans.get(model)):
-            return []
-        if not model.reading:
-            by_view: dict[View, Step] = {}
-            for step in plan.steps(inversion):
-                by_view.setdefault(step.view, step)  # the originals' family has the others' views
-            return list(by_view.values())
-        steps = plan.plain_steps(inversion)
-        if model in state.choices:
-            _, choice = state.choices[model]
-            others = [s for s in steps if not s.view.pose.mirrored and s.view != choice.view]
-            steps = [replace(choice, estimator=inversion), *others]
-        taken = {step.view for step in steps}
-        return [s for s in plan.steps_to_originals(inversion) if s.view not in taken] + steps
-
-    def _invert(
-        self, states: Sequence[_Progress], model: SuspectedModel, inversion: Estimator
-    ) -> None:
-        """Try each image's views in turn, batching the images that share a canvas."""
-        queues = [(state, self._worth_inverting(state, model, inversion)) for state in states]
-        for turn in range(max((len(steps) for _, steps in queues), default=0)):
-            by_canvas = defaultdict(list)
-            for state, steps in queues:
-                if not state.settled and turn < len(steps):
-                    by_canvas[steps[turn].view.pose.canvas].append((state, steps[turn]))
-            for (width, height), waiting in by_canvas.items():
-                size = max(1, _BATCH_PIXELS // (width * height))
-                for batch in (waiting[i : i + size] for i in range(0, len(waiting), size)):
-                    self._test_batch(batch, model, inversion)
-
-    def _test_batch(
-        self, batch: Sequence[tuple[_Progress, Step]], model: SuspectedModel, inversion: Estimator
-    ) -> None:
-        """An image that does not fit in memory keeps the verdict of an earlier estimator."""
-        try:
-            latents = inversion.observe([step.view for _, step in batch])
-        except (MemoryError, RuntimeError) as error:
-            if not is_out_of_memory(error) or inversion is model.estimators[0]:
-                raise
-        else:
-            for (state, step), observed in zip(batch, latents, strict=True):
+    def _invert(self, state: _Progress, model: SuspectedModel, inversion: Estimator) -> None:
+        """Views that do not fit in memory leave the verdict of an earlier estimator."""
+        _, choice = state.choices.get(model, (0.0, None))
+        for steps in turns_of(state.plans[model], model, inversion, choice):
+            try:
+                latents = inversion.observe([step.view for step in steps])
+            except (MemoryError, RuntimeError) as error:
+                if not is_out_of_memory(error) or inversion is model.estimators[0]:
+                    raise
+                _log.warning(
+                    "%s ran out of memory at %d x %d; the earlier verdict stands",
+                    inversion.name,
+                    *steps[0].view.pose.canvas,
+                )
+                continue
+            for step, observed in zip(steps, latents, strict=True):
                 self._test(state, model, step, observed)
-            return
-        if len(batch) == 1:
-            stage, canvas = inversion.name, batch[0][1].view.pose.canvas
-            _log.warning(
-                "%s ran out of memory at %d x %d; the earlier verdict stands", stage, *canvas
-            )
-        for alone in batch if len(batch) > 1 else ():
-            self._test_batch([alone], model, inversion)
+                if state.settled:
+                    return
 
     def _test(
         self, state: _Progress, model: SuspectedModel, step: Step, observed: NDArray[np.float32]
@@ -264,11 +246,22 @@ class Detector:
         matched = (key for key in self.keys if key.id == verdict.key_id)
         return any(not key.message_bits and not key.parameters.authenticates for key in matched)
 
-    def _as_uploads(self, images: Images) -> list[Upload]:
-        listed = [images] if isinstance(images, Image.Image | Upload | str) else list(images)
-        for image in listed:
-            if not isinstance(image, Image.Image | Upload):
-                raise InputError(
-                    f"expected PIL images, not {type(image).__name__}. Use Image.open."
-                )
-        return [i if isinstance(i, Upload) else as_upload(i, self.finest_side) for i in listed]
+    def _as_upload(self, image: Image.Image | Upload) -> Upload:
+        return image if isinstance(image, Upload) else as_upload(image, self.finest_side)
+
+
+def _listed(images: Images) -> list[Image.Image | Upload]:
+    listed = [images] if isinstance(images, Image.Image | Upload | str) else list(images)
+    for image in listed:
+        if not isinstance(image, Image.Image | Upload):
+            raise InputError(f"expected PIL images, not {type(image).__name__}. Use Image.open.")
+    return listed
+
+
+def _bytes_in_hand(upload: Upload) -> int:
+    """Roughly, for as long as it waits for the device."""
+    pixels = 0
+    for frame in upload.frames:
+        decoded = math.prod(frame.image.size)
+        pixels += min(math.prod(frame.size), _FINER_DECODING * decoded)
+    return _BYTES_A_PIXEL * pixels

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from prcwm.models.diffusion import DiffusionModel
 from prcwm.models.reader.features import Floats
 from prcwm.models.reader.reading import Reader
+from prcwm.overlap import batched
 from prcwm.prc.detect import Finding, detect_latent, detect_soft
 from prcwm.prc.key import Key
 from prcwm.prc.observation import as_planes, leanings_of_latent, leanings_of_soft
@@ -71,9 +73,16 @@ class Inversion(Estimator):
     rule: Callable[..., Verdict] = detect_latent
 
     def latents(self, views: Sequence[View]) -> Floats:
-        model, cell = self.model(), self.model().layout.cell
-        pixels = torch.from_numpy(np.stack([view.render(cell, cell) for view in views]))
-        return getattr(model, self.method)(pixels.permute(0, 3, 1, 2).float()).cpu().numpy()
+        cell = self.model().layout.cell
+        return np.stack(batched(self._inverted, [view.render(cell, cell) for view in views]))
+
+    def _inverted(self, pictures: Sequence[NDArray[np.uint8]]) -> list[Floats]:
+        """The device's part, for pictures of one size from any of the images."""
+        model = self.model()
+        pixels = torch.from_numpy(np.stack(pictures)).permute(0, 3, 1, 2)
+        with model.beside_readers():
+            latents = getattr(model, self.method)(pixels.float())
+            return list(latents.cpu().numpy())
 
     def observe(self, views: Sequence[View]) -> Floats:
         shown = np.stack([view.coverage(self.model().layout.cell) for view in views])

@@ -1,5 +1,6 @@
 """One of the models that may have made an image, with its ways of estimating the noise."""
 
+import threading
 from collections.abc import Sequence
 
 import torch
@@ -7,12 +8,16 @@ import torch
 from prcwm.errors import ModelError
 from prcwm.models.diffusion import DiffusionModel, load_model
 from prcwm.models.reader.reading import Reader
+from prcwm.models.shapes import Size
 from prcwm.prc.key import Key
+from prcwm.watermark.batched_reader import BatchedReader
 from prcwm.watermark.estimators import Estimator, Reading, inversions_of
 from prcwm.watermark.geometry.families import Context
 from prcwm.watermark.originals.candidates import Proposer
 from prcwm.watermark.originals.originals import Originals
 from prcwm.watermark.settings import DetectionSettings, with_way_out
+
+_loading = threading.Lock()  # several images can need a model at once
 
 
 class SuspectedModel:
@@ -30,7 +35,8 @@ class SuspectedModel:
         self._settings, self._device, self._loaded = settings, device, loaded
         model, file = settings.model_ref, settings.reader_file()
         self.name, self.reader_file = model.name, file
-        reader = Reader(file, device) if file else None
+        kind = Reader if device.type == "cpu" else BatchedReader
+        reader = kind(file, device) if file else None
         layout = file.layout_for(model) if file else model.architecture.layout
         decodable, sizes = [key for key in keys if not key.needs_originals], settings.sizes
         self.proposer = None
@@ -50,13 +56,20 @@ class SuspectedModel:
         layout, reader = self.context.layout, self.context.reader
         return layout.side * reader.pixels_per_cell // layout.cell if reader else layout.side
 
+    def can_invert(self, canvas: Size) -> bool:
+        return self.loaded().family.takes(canvas)
+
     def loaded(self) -> DiffusionModel:
         if self._loaded is None:
-            model, offload = self._settings.model_ref, self._settings.offload
-            try:
-                self._loaded = load_model(
-                    model, self._device, offload=offload, quantize=self._settings.quantize
-                )
-            except ModelError as error:
-                raise with_way_out(error, self.reader_file) from error
+            with _loading:
+                self._loaded = self._loaded or self._load()
         return self._loaded
+
+    def _load(self) -> DiffusionModel:
+        model, offload = self._settings.model_ref, self._settings.offload
+        try:
+            return load_model(
+                model, self._device, offload=offload, quantize=self._settings.quantize
+            )
+        except ModelError as error:
+            raise with_way_out(error, self.reader_file) from error
