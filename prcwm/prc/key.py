@@ -95,8 +95,9 @@ class Key:
                 raise InputError(self.why_not(n))
             code = self.parameters.expand(self._material.secret, int(n))
             kept = [*self._codes.values(), code]
-            while len(kept) > 2 and sum(each.nbytes for each in kept) > _CACHED_BYTES:
-                kept.pop(0)
+            excess = sum(each.nbytes for each in kept) - _CACHED_BYTES
+            while len(kept) > 2 and excess > 0:
+                excess -= kept.pop(0).nbytes
             self._codes = {each.n: each for each in kept}  # replaced whole, since threads share it
         return code
 

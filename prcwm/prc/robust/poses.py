@@ -1,4 +1,12 @@
-"""The mark's strength under thousands of poses: `decode.growth`, cut short, in 16-bit lanes."""
+"""The mark's strength under thousands of poses: `decode.growth`, cut short, in 16-bit lanes.
+
+With M the matrix of the edges' soft signs, scaled to unit power at each hidden bit, a pass is
+
+    xₜ₊₁ = M xₜ − xₜ₋₁
+
+with M and its transpose in turn. The last term is Onsager's, as in approximate message passing
+(Donoho, Maleki and Montanari, 2009). Under noise |x|² stays level, and a mark makes it grow.
+"""
 
 from functools import lru_cache
 from typing import Any
@@ -17,7 +25,8 @@ from prcwm.prc.robust.inner import Floats, Graph
 from prcwm.prc.xof import random_bits
 
 _LANES = 64  # poses at once: their values then stay in the processor's cache for all the passes
-_PASSES, _PASSES_IF_FAINT = 6, 10
+_PASSES = 6
+_PASSES_IF_FAINT = 10
 _SCALE = 16  # a guess's root mean square as an integer, which leaves its sums room in 16 bits
 _STARTS = 7  # blocks of poses after which the random starts repeat
 
@@ -117,41 +126,75 @@ def _log_growth(
     """`squares` is each pose's sum of squared values at a hidden bit."""
     side, count = starts.shape[1], len(squares)
     growth = np.zeros(count, np.float32)
-    block, ends = np.empty((len(pad), _LANES), np.int8), np.empty((2, len(pad)), np.int32)
-    guess, totals = np.empty((side, _LANES), np.int16), np.empty((side, _LANES), np.int16)
+    block = np.empty((len(pad), _LANES), np.int8)
+    ends = np.empty((2, len(pad)), np.int32)  # of the edge in each row of `block`
+    guess = np.empty((side, _LANES), np.int16)
+    totals = np.empty((side, _LANES), np.int16)
     for base in range(0, count, _LANES):
-        width, live = min(_LANES, count - base), 0
-        for p in range(len(pad)):
-            low, high = max(runs[p, 1] - base, 0), min(runs[p, 2] - base, width)
-            if low >= high:
-                continue
-            start = runs[p, 0] + base
-            if 0 <= start <= len(values) - _LANES:
-                if not _copy_lanes(block, live, values, start, low, high, pad[p]):
-                    continue
-            else:
-                for k in range(_LANES):
-                    block[live, k] = (
-                        values[start + k] * (1 - 2 * np.int8(pad[p])) if low <= k < high else 0
-                    )
-            ends[0, live], ends[1, live] = all_ends[0, p], all_ends[1, p]
-            live += 1
+        width = min(_LANES, count - base)
+        rows = _fill(block, ends, values, runs, pad, all_ends, base, width)
         unit = np.zeros(_LANES, np.float32)
         unit[:width] = 1 / np.sqrt(squares[base : base + width] + np.float32(1e-6))
-        now, before = starts[base // _LANES % _STARTS].copy(), np.zeros((side, _LANES), np.float32)
+        now = starts[base // _LANES % _STARTS].copy()
+        before = np.zeros((side, _LANES), np.float32)
         power = np.ones(_LANES, np.float32)
         for step in range(passes):
             size = np.sqrt(power) / np.float32(_SCALE)
-            up, down = np.float32(1) / size, size * unit
-            for i in range(side):
-                for k in range(_LANES):
-                    guess[i, k], totals[i, k] = np.int32(now[i, k] * up[k]), 0
-            _add_products(totals, ends[1 - step % 2][:live], block, guess, ends[step % 2][:live])
-            power[:] = 1e-12
-            for i in range(side):
-                for k in range(_LANES):  # less the echo, which is the guess before last
-                    before[i, k] = fresh = totals[i, k] * down[k] - before[i, k]
-                    power[k] += fresh * fresh / np.float32(side)
+            _quantise(now, np.float32(1) / size, guess)
+            totals[:] = 0
+            _add_products(totals, ends[1 - step % 2][:rows], block, guess, ends[step % 2][:rows])
+            power = _take_echo_out(totals, size * unit, before)
             now, before = before, now
         growth[base : base + width] = np.log(power[:width])
     return growth
+
+
+@compiled
+def _fill(
+    block: NDArray[np.int8],
+    ends: Positions,
+    values: NDArray[np.int8],
+    runs: NDArray[np.int64],
+    pad: Bits,
+    all_ends: Positions,
+    base: int,
+    width: int,
+) -> int:
+    """A row, without the pad, for each position that `width` poses from `base` on show."""
+    row = 0
+    for p in range(len(pad)):
+        low = max(runs[p, 1] - base, 0)
+        high = min(runs[p, 2] - base, width)
+        if low >= high:
+            continue
+        start = runs[p, 0] + base
+        if 0 <= start <= len(values) - _LANES:
+            if not _copy_lanes(block, row, values, start, low, high, pad[p]):
+                continue
+        else:  # a whole vector would reach past the ends of `values`
+            block[row] = 0
+            for k in range(low, high):
+                block[row, k] = -values[start + k] if pad[p] else values[start + k]
+        ends[0, row] = all_ends[0, p]
+        ends[1, row] = all_ends[1, p]
+        row += 1
+    return row
+
+
+@compiled
+def _quantise(now: Floats, scale: Floats, guess: NDArray[np.int16]) -> None:
+    for i in range(len(now)):
+        for k in range(len(scale)):
+            guess[i, k] = np.int32(now[i, k] * scale[k])
+
+
+@compiled
+def _take_echo_out(totals: NDArray[np.int16], scale: Floats, before: Floats) -> Floats:
+    """The echo is the guess `before` last, whose place the new one takes. Returns its power."""
+    power = np.zeros(len(scale), np.float32)
+    for i in range(len(totals)):
+        for k in range(len(scale)):
+            fresh = np.float32(totals[i, k]) * scale[k] - before[i, k]
+            before[i, k] = fresh
+            power[k] += fresh * fresh
+    return power / np.float32(len(totals)) + np.float32(1e-12)
