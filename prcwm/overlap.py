@@ -21,10 +21,10 @@ T = TypeVar("T")
 U = TypeVar("U")
 Compute = Callable[[Sequence[Any]], Sequence[Any]]  # an answer for each array; all have one shape
 
-# Uploads spread over some dozens of shapes, and each shape has to fill batches of its own.
-_TASKS_A_ROW_OF_A_BATCH = 24
+# Tasks for this many batches run at once: uploads have dozens of shapes, each with its own batches.
+BATCHES_IN_HAND = 24
 # What the tasks in hand may hold together, by their own word.
-MOST_HELD_BYTES = 2 * 2**30
+_MOST_HELD_BYTES = 2 * 2**30
 # With this share of the room taken by tasks that wait, the device stops waiting for full batches.
 _CROWDED = 0.75
 # A rare shape runs once the room has been filled this often behind it, so that its shard can end.
@@ -124,9 +124,10 @@ class _Lane:
 class Overlap:
     """Runs tasks, at most `cores` of them computing at a time. Any thread may start them."""
 
-    def __init__(self, batch_size: int, cores: int = 1) -> None:
+    def __init__(self, batch_size: int, cores: int = 1, is_all_brief: bool = False) -> None:
         self.batch_size = batch_size
         self._cores = cores
+        self._is_all_brief = is_all_brief  # then brief work holds nothing up by waiting
         self._changed = threading.Condition()  # guards all that follows
         self._tasks: set[Task[Any]] = set()
         self._answered: deque[Task[Any]] = deque()  # these wait for a core
@@ -138,7 +139,7 @@ class Overlap:
         self._brief = _Lane(ThreadPoolExecutor(1, "device-brief"))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Overlap, (self.batch_size, self._cores)
+        return Overlap, (self.batch_size, self._cores, self._is_all_brief)
 
     def map(self, function: Callable[[T], U], values: Iterable[T]) -> list[U]:
         """`function` of each value, in order. The first failure ends them all."""
@@ -179,7 +180,7 @@ class Overlap:
 
     def wait_for(self, task: Task[Any], compute: Compute, rows: list[_Row], is_brief: bool) -> None:
         """For `batched`: queue the rows, and return when they are answered and a core is free."""
-        lane = self._brief if is_brief else self._long
+        lane = self._brief if is_brief and not self._is_all_brief else self._long
         with self._changed:
             for row in rows:
                 lane.queues.setdefault(_Kind(compute, row.array.shape), []).append(row)
@@ -286,14 +287,14 @@ class Overlap:
 
     @property
     def _most_tasks(self) -> int:
-        return _TASKS_A_ROW_OF_A_BATCH * self.batch_size
+        return BATCHES_IN_HAND * self.batch_size
 
     def _has_room(self) -> bool:
         return self._share_of_room(self._tasks) < 1
 
     def _share_of_room(self, tasks: set[Task[Any]]) -> float:
         held = sum(task.held_bytes for task in tasks)
-        return max(len(tasks) / self._most_tasks, held / MOST_HELD_BYTES)
+        return max(len(tasks) / self._most_tasks, held / _MOST_HELD_BYTES)
 
 
 def _answer(compute: Compute, rows: Sequence[_Row]) -> int | None:

@@ -83,6 +83,7 @@ class Needs:
     cpus: int = 1  # threads for a worker without a GPU
     batch_size: int = 8
     shard_rows: int = 4096
+    fewest_gpu_batches: int = 2  # in a shard of a small job, for a worker with a GPU
     deadline: float = 600.0  # seconds without progress; 24 times that if it lacks its GPU
 
 

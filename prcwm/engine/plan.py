@@ -122,9 +122,9 @@ class Plan:
         return offset, len(data)
 
 
-def rows_for_small_job(inputs: int, workers: int, batch_size: int) -> int:
+def rows_for_small_job(inputs: int, workers: int, batch_size: int, fewest_batches: int = 2) -> int:
     """A shard size that gives each worker several shards of whole batches, or else one shard."""
-    batches = max(2, math.ceil(inputs / (_SHARDS_PER_WORKER * workers * batch_size)))
+    batches = max(fewest_batches, math.ceil(inputs / (_SHARDS_PER_WORKER * workers * batch_size)))
     return max(1, min(batches * batch_size, inputs // workers))
 
 

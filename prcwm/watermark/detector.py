@@ -113,7 +113,7 @@ class Detector:
         self.overlap: Overlap | None = None  # a reader alone, on the CPU, has nothing to wait for
         if chosen.type != "cpu":
             spare_cores = torch.get_num_threads() - 1  # one drives the device
-            self.overlap = Overlap(batch_size, max(1, spare_cores))
+            self.overlap = Overlap(batch_size, max(1, spare_cores), self.effort == "fast")
         elif self.effort != "fast":
             self.overlap = Overlap(batch_size)
 
