@@ -1,20 +1,23 @@
-"""Models in diffusers' folder layout, local or on S3."""
+"""Models in diffusers' folder layout, local or in a store."""
 
 import hashlib
+import re
 import shutil
-import tempfile
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 
 from prcwm.data.cache import cache_folder
 from prcwm.data.locations import Location
 from prcwm.errors import ModelError
+from prcwm.models.downloads import one_worker_at_a_time, require_disk
 from prcwm.models.families import INDEX, Family, family_of
+from prcwm.progress import tick
 
 # Manifests and readers store fingerprints, so these numbers can never change.
 _SAMPLES, _SAMPLE_BYTES, _LONGEST_GAP = 32, 2**15, 2**24
 _COPY_BYTES = 2**24
 _CACHED_FILE = "weights.safetensors"  # the name of a single file in the cache
+_SHARD = re.compile(r"-\d+-of-(\d+)\.")  # in a file's name, with the number of shards
 VOCABULARIES = ("tokenizer.json", "vocab.json", "spiece.model")  # a tokenizer has one of these
 
 
@@ -23,16 +26,34 @@ def variant_of(
 ) -> str | None:
     """Which of a component's weight files to load: the plain one (None), or "fp16"."""
     stem = f"{component}/{family.weights[component]}"
-    plain = {f"{stem}.safetensors", f"{stem}.safetensors.index.json"} & set(names)
-    half = {f"{stem}.fp16.safetensors", f"{stem}.safetensors.index.fp16.json"} & set(names)
+    plain = _is_whole(stem, "", names)
+    half = _is_whole(stem, "fp16", names)
     if half and (prefer_half or not plain):
         return "fp16"
+    if not plain and any(name.startswith(f"{stem}.safetensors.index.") for name in names):
+        raise ModelError(f"the model lacks some shards of {component}. Download it again, whole.")
     if not plain:
         raise ModelError(
             f"the model has no {stem}.safetensors. Pickled weights (.bin, .ckpt) can run code and "
             "are never read: load the model with diffusers and call save_pretrained."
         )
     return None
+
+
+def _is_whole(stem: str, variant: str, names: Collection[str]) -> bool:
+    """An index alone is not enough: a cache has those of both variants, and the shards of one."""
+    infix = f".{variant}" if variant else ""
+    if f"{stem}.safetensors.index{infix}.json" not in names:
+        return f"{stem}{infix}.safetensors" in names
+    folder = stem.partition("/")[0] + "/"
+    weights = (name for name in names if name.startswith(folder) and name.endswith(".safetensors"))
+    own = [name for name in weights if _variant_in(name.removeprefix(folder)) == variant]
+    counts = [int(shard[1]) for name in own if (shard := _SHARD.search(name))]
+    return len(counts) >= min(counts) if counts else bool(own)
+
+
+def _variant_in(file: str) -> str:
+    return ".".join(file.split(".")[1:-1]).partition("-")[0]  # less a shard's number
 
 
 def needed_files(
@@ -50,8 +71,7 @@ def needed_files(
     def needed(name: str) -> bool:
         component, _, file = name.partition("/")
         if component in variants and file.endswith(".safetensors"):
-            variant = ".".join(file.split(".")[1:-1]).partition("-")[0]  # less a shard's number
-            return variant == (variants[component] or "")
+            return _variant_in(file) == (variants[component] or "")
         known = component in (*family.weights, *family.tokenizers, "scheduler")
         return known and "/" not in file and file.endswith((".json", ".txt", "spiece.model"))
 
@@ -94,34 +114,48 @@ def samples(file: Location, size: int) -> Iterator[bytes]:
 def local_copy(folder: Location, fingerprint: str, held: Collection[str] = ()) -> Path:
     if folder.is_local:
         return folder.path
-    return _cached(fingerprint, ((name, folder / name) for name in _sizes(folder, held)))
+    sizes = _sizes(folder, held)
+    return _cached(
+        folder, fingerprint, {name: folder / name for name in sizes}, sum(sizes.values())
+    )
 
 
 def local_file(file: Location, fingerprint: str) -> Path:
     if file.is_local:
         return file.path
-    return _cached(fingerprint, [(_CACHED_FILE, file)]) / _CACHED_FILE
+    entry = file.stat()
+    size = entry.size if entry else 0  # copying says that it is gone
+    return _cached(file, fingerprint, {_CACHED_FILE: file}, size) / _CACHED_FILE
 
 
-def _cached(fingerprint: str, files: Iterable[tuple[str, Location]]) -> Path:
+def _cached(model: Location, fingerprint: str, files: Mapping[str, Location], nbytes: int) -> Path:
     """A folder of this machine with copies of `files` under their names, made only once."""
     cache = cache_folder("models")
     copy = cache / fingerprint
     if copy.is_dir():
         return copy
     cache.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=cache) as scratch:
-        draft = Path(scratch, "model")
-        for name, file in files:
-            (draft / name).parent.mkdir(parents=True, exist_ok=True)
-            with file.open() as source, (draft / name).open("wb") as target:
-                shutil.copyfileobj(source, target, _COPY_BYTES)
+    with one_worker_at_a_time(copy.with_suffix(".lock")):
+        if copy.is_dir():
+            return copy
+        draft = copy.with_suffix(".draft")
+        shutil.rmtree(draft, ignore_errors=True)  # of a worker that was killed
+        require_disk(cache, nbytes, str(model), "XDG_CACHE_HOME")
         try:
+            for name, file in files.items():
+                _copy(file, draft / name)
             draft.rename(copy)
-        except OSError:
-            if not copy.is_dir():  # otherwise another worker of this machine was first
-                raise
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
     return copy
+
+
+def _copy(file: Location, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with file.open() as source, path.open("wb") as target:
+        while piece := source.read(_COPY_BYTES):
+            target.write(piece)
+            tick()
 
 
 def read_file(folder: Location, name: str) -> bytes:

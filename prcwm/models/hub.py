@@ -7,8 +7,10 @@ from typing import TypeVar
 
 from prcwm.data.locations.backoff import PATIENCE_VARIABLE, Backoff
 from prcwm.errors import ModelError, StorageError
+from prcwm.models.downloads import one_worker_at_a_time, require_disk
 from prcwm.models.families import INDEX, family_of
 from prcwm.models.folders import files_in, needed_files
+from prcwm.progress import tick
 
 T = TypeVar("T")
 
@@ -30,8 +32,6 @@ def download(
 
     `held` are the networks whose weights a single-file checkpoint has instead.
     """
-    from huggingface_hub import list_repo_files
-
     snapshot = _snapshot(repository, revision)
     family, commit = family_of((snapshot / INDEX).read_bytes(), repository), snapshot.name
     try:
@@ -42,14 +42,34 @@ def download(
         has_weights = True
     try:
         # A node that has the weights does not wait for a busy hub.
-        names = _ask(repository, lambda: list_repo_files(repository, revision=commit), has_weights)
+        sizes = _ask(repository, lambda: _sizes(repository, commit), has_weights)
     except (ModelError, StorageError):
         if has_weights:
             return snapshot
         raise
-    for name in needed_files(family, names, prefer_half, held):
-        _file(repository, commit, name)
+    needed = needed_files(family, sizes, prefer_half, held)
+    if not _lacking(snapshot, needed):
+        return snapshot
+    cache = snapshot.parents[1]  # this repository's
+    with one_worker_at_a_time(cache / "prcwm.lock"):
+        lacking = _lacking(snapshot, needed)
+        require_disk(cache, sum(sizes[name] for name in lacking), repository, "HF_HOME")
+        for name in lacking:
+            _file(repository, commit, name)
+            tick()
     return snapshot
+
+
+def _sizes(repository: str, commit: str) -> dict[str, int]:
+    from huggingface_hub import list_repo_tree
+    from huggingface_hub.hf_api import RepoFile
+
+    entries = list_repo_tree(repository, revision=commit, recursive=True)
+    return {entry.path: entry.size for entry in entries if isinstance(entry, RepoFile)}
+
+
+def _lacking(snapshot: Path, names: Collection[str]) -> list[str]:
+    return [name for name in names if not (snapshot / name).exists()]
 
 
 def _snapshot(repository: str, revision: str | None) -> Path:
@@ -79,7 +99,8 @@ def _ask(repository: str, request: Callable[[], T], once: bool = False) -> T:
                 raise StorageError(
                     f"the Hugging Face hub still answers HTTP {status} for {repository} after "
                     f"{backoff.waited:.0f} s of retries. Set HF_TOKEN for a higher rate limit, "
-                    f"raise {PATIENCE_VARIABLE}, or copy the model to S3 and give that as --model."
+                    f"raise {PATIENCE_VARIABLE}, or copy the model to your store and give that "
+                    "as --model."
                 ) from error
             _log.warning("retrying %s: the hub answers HTTP %d", repository, status)
         backoff.sleep()
@@ -110,6 +131,6 @@ def _refusal(repository: str, error: Exception) -> ModelError:
     return ModelError(
         f"{repository} is no local folder, and the Hugging Face hub does not give it "
         f"({type(error).__name__}). Check the name and revision, the connection, "
-        "HF_HUB_OFFLINE and HF_TOKEN; or give --model a diffusers folder, local or on S3; "
+        "HF_HUB_OFFLINE and HF_TOKEN; or give --model a diffusers folder, local or in a store; "
         "or try --model demo."
     )

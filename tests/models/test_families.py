@@ -229,8 +229,8 @@ def test_a_full_size_vae_is_known_as_its_familys(family):
 
 def test_sharded_weights_are_fetched_in_one_variant():
     stems = [f"{folder}/{stem}" for folder, stem in TABLE[3].weights.items()]
-    plain = [f"{stem}-00001-of-00002.safetensors" for stem in stems]
-    half = [f"{stem}.fp16-00001-of-00002.safetensors" for stem in stems]
+    plain = [f"{stem}-0000{n}-of-00002.safetensors" for stem in stems for n in (1, 2)]
+    half = [f"{stem}.fp16-0000{n}-of-00002.safetensors" for stem in stems for n in (1, 2)]
     indexes = [f"{s}.safetensors.index{v}.json" for s in stems for v in ("", ".fp16")]
     names = [*plain, *half, *indexes, "flux1-dev.safetensors", "tokenizer_2/spiece.model"]
     for prefer_half, weights in ((False, plain), (True, half)):

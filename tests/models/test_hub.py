@@ -115,6 +115,14 @@ def test_an_overloaded_hub_is_named_and_outlasted_on_a_cold_node(hub, status):
     assert hub.run(FETCH) == [COMMIT, resolve_model("demo").identity]
 
 
+def test_a_small_disk_is_refused_before_any_weight(hub):
+    small = (
+        "import shutil, types\nshutil.disk_usage = lambda _: types.SimpleNamespace(free=10**6)\n"
+    )
+    assert "or set HF_HOME to a folder on one" in hub.run(small + FETCH)
+    assert hub.asked == {"model_index.json"}
+
+
 def test_a_gated_repository_says_how_to_get_access(hub):
     hub.refusal = lambda name: (401, "GatedRepo")
     assert "Accept its licence at https://huggingface.co/owner/model" in hub.run(FETCH)
