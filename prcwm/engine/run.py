@@ -173,8 +173,7 @@ class _Run:
         else:
             assert isinstance(self.plan, Plan)
             if not self.options.shard_size and self.workers:
-                small = rows_for_small_job(self.plan.inputs, self.workers, self.batch_size)
-                self.plan.recut(min(self.plan.shard_rows, small))
+                self.plan.recut(min(self.plan.shard_rows, self._rows_for_small_job()))
             manifest = Manifest.new(job.name, job.settings, source, self.plan)
         if not self.options.dry_run:
             ours, manifest = manifest, manifest.claim(job.output)  # another driver may be first
@@ -182,6 +181,12 @@ class _Run:
             manifest.require_settings(job.output, job.name, job.settings, job.upgrade)
             self._resume(manifest)
         return manifest
+
+    def _rows_for_small_job(self) -> int:
+        job = self.plan.inputs, self.workers, self.batch_size
+        if self.shape and self.shape.gpus:
+            return rows_for_small_job(*job, self.job.needs.fewest_gpu_batches)
+        return rows_for_small_job(*job)
 
     def _resume(self, manifest: Manifest) -> None:
         output, source = self.job.output, self.job.source
@@ -222,6 +227,7 @@ class _Run:
             job=manifest.identity,
             witnesses=find_witnesses(plan.items(0)),
             environment={**session.worker_environment(), **shape.environment()},
+            most_workers=self.workers,
         )
 
         def report(in_flight: int) -> None:

@@ -22,8 +22,11 @@ from prcwm.data.schemas import error_cause
 from prcwm.engine.gpu import require_cuda
 from prcwm.engine.manifest import Manifest
 from prcwm.engine.parts import Receipt, commit, part_location, read_receipt
+from prcwm.engine.resources import Shape
 from prcwm.engine.runner import Runner, Work
+from prcwm.engine.session import live_nodes
 from prcwm.errors import InputError, JobError, StorageError
+from prcwm.host import WORKERS_VARIABLE
 from prcwm.progress import ticks
 from prcwm.version import __version__
 
@@ -41,6 +44,7 @@ class Assignment:
     job: str  # the manifest's identity
     witnesses: Sequence[Location]  # local input files that the driver sees
     environment: Mapping[str, str]
+    most_workers: int = 1  # in the whole job
 
 
 @dataclass(frozen=True)
@@ -79,6 +83,7 @@ class Worker:
             except JobError as error:
                 raise JobError(f"on {place}, {error}") from None
             sys.setswitchinterval(_SWITCH_SECONDS)
+            os.environ[WORKERS_VARIABLE] = str(min(assignment.most_workers, _room_on_this_node()))
         self._runner = Runner(pickle.loads(assignment.stage))
         gpus = "".join(f", GPU {gpu}" for gpu in ray.get_gpu_ids())
         return f"{place}, process {os.getpid()}{gpus}"
@@ -130,6 +135,13 @@ class Worker:
     def _unseen_input(self) -> Location | None:
         witnesses = self._assignment.witnesses
         return witnesses[0] if witnesses and not any(map(_is_visible, witnesses)) else None
+
+
+def _room_on_this_node() -> int:
+    """For workers like this one."""
+    context = ray.get_runtime_context()
+    own = context.get_assigned_resources()
+    return Shape(own["CPU"], own["GPU"]).capacity([live_nodes()[context.get_node_id()]])
 
 
 def find_witnesses(items: Sequence[Any]) -> list[Location]:

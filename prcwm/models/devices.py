@@ -14,6 +14,18 @@ class Placement:
     offload: str | None = None  # "model" or "layers": what waits in the host's memory
     quantize: str | None = None  # "fp8": how the denoiser's weights are held
 
+    def first_device(self, is_denoiser: bool) -> torch.device:
+        """Where a network is loaded. One that is quantised may not fit the GPU until it is."""
+        waits_on_host = self.offload or (is_denoiser and self.quantize)
+        return torch.device("cpu") if waits_on_host else self.device
+
+
+def card_bytes(placement: Placement) -> int | None:
+    """The GPU's memory, if there is one."""
+    if placement.device.type != "cuda" or not torch.cuda.is_available():
+        return None
+    return int(torch.cuda.get_device_properties(placement.device).total_memory)
+
 
 def choose_device(device: str | torch.device | None = None) -> torch.device:
     """CUDA where there is one, unless told otherwise. Ray shows each worker its own GPU alone."""

@@ -2,7 +2,7 @@
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -14,12 +14,13 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from prcwm.errors import ModelError
+from prcwm.errors import ModelError, StorageError
 from prcwm.models import families, inversion
 from prcwm.models.checkpoints import Checkpoint
 from prcwm.models.devices import Placement
 from prcwm.models.families import INDEX, Family, family_of
 from prcwm.models.loras import Lora
+from prcwm.models.memory import require_memory
 from prcwm.models.pixels import as_image, require_finite
 from prcwm.models.registry import ModelRef
 from prcwm.models.shapes import Layout
@@ -51,6 +52,13 @@ class DiffusionModel(ABC):
     @abstractmethod
     def load(cls, family: Family, files: ModelFiles, placement: Placement, sampler: str) -> Self:
         """The model, ready to run."""
+
+    @classmethod
+    def weigh(
+        cls, family: Family, content: Callable[[str], bytes], placement: Placement
+    ) -> dict[str, int]:
+        """The bytes that each network will take, given the `content` of its files of settings."""
+        return {}
 
     @property
     @abstractmethod
@@ -159,14 +167,19 @@ def load_model(
     quantize: str | None = None,
     loras: Sequence[Lora] = (),
 ) -> DiffusionModel:
-    """Fetch and load a model. ModelError if it is missing, damaged or of no known family."""
+    """Fetch and load a model.
+
+    Raises:
+        ModelError: It is missing, damaged, of no known family, or too large for this machine.
+    """
+    placement = Placement(device, offload, quantize)
+    _require_room(model, placement)
     # A commit covers every file, but a folder's fingerprint only those that the CPU would load.
     is_from_hub = model.repository is not None or model.revision is not None
     prefer_half = device.type == "cuda" and is_from_hub
     folder = model.fetch(prefer_half)
     files = ModelFiles(folder, prefer_half, model.fetch_checkpoint(), loras)
     family = family_of((folder / INDEX).read_bytes(), model.name)
-    placement = Placement(device, offload, quantize)
     try:
         with quiet_libraries():
             return plugin_of(family).load(family, files, placement, sampler)
@@ -178,6 +191,19 @@ def load_model(
             f"cannot load the model {model.name}: {reason.rstrip('.')}. "
             "Download or save it again, whole."
         ) from error
+
+
+def _require_room(model: ModelRef, placement: Placement) -> None:
+    try:
+        family = family_of(model.read_file(INDEX), model.name)
+        with quiet_libraries():
+            weights = plugin_of(family).weigh(family, model.read_file, placement)
+    except StorageError:
+        raise
+    except Exception:  # noqa: BLE001 (fetching or loading says what is missing or damaged)
+        return
+    if weights:
+        require_memory(model.name, family, weights, placement)
 
 
 @contextmanager

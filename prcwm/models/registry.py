@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -68,12 +68,10 @@ class ModelRef:
         """It needs no weights, and for a family's usual model no connection either."""
         if self.is_single_file:
             return SingleFile(self._location).architecture()
-        if not self.repository:
-            return Architecture.read(partial(folders.read_file, self._location), self.name)
-        for family in FAMILIES:
+        for family in FAMILIES if self.repository else ():
             if self.identity in family.hub_ids:
                 return Architecture.usual(family)
-        return Architecture.read(partial(hub.read_file, self.repository, self.revision), self.name)
+        return Architecture.read(self.read_file, self.name)
 
     @property
     def identity(self) -> str:
@@ -81,6 +79,14 @@ class ModelRef:
         if self.repository:
             return SD21 if self.repository in _SD21_ALIASES else self.repository
         return str(self.pinned().fingerprint)
+
+    def read_file(self, name: str) -> bytes:
+        """One of its small files, without fetching the rest. Of a single file, its base's."""
+        if self.repository:
+            return hub.read_file(self.repository, self.revision, name)
+        if self.is_single_file:
+            return SingleFile(self._location).read_base_file(self.revision, name)
+        return folders.read_file(self._location, name)
 
     def fetch(self, prefer_half: bool = False) -> Path:
         """The model as a local folder, downloaded first if need be. Of a single file, its base."""

@@ -64,6 +64,11 @@ class SingleFile:
         with self._saying_what_is_needed():
             return hub.resolve_commit(self.checkpoint.base, revision)
 
+    def read_base_file(self, revision: str | None, name: str) -> bytes:
+        if self._has_own_base:
+            return folders.read_file(self._beside, name)
+        return hub.read_file(self.checkpoint.base, revision, name)
+
     def fetch_base(self, revision: str | None, prefer_half: bool) -> Path:
         self._require_loadable()
         if self._has_own_base:

@@ -13,6 +13,7 @@ from prcwm.data.listing import list_files
 from prcwm.data.locations import Location
 from prcwm.engine import gpu, session
 from prcwm.errors import InputError, JobError, PrcwmError, StorageError
+from prcwm.host import WORKERS_VARIABLE
 from prcwm.pipelines.doctor_places import JobInput, check_output
 from prcwm.prc.key import Key
 from prcwm.version import __version__
@@ -44,7 +45,7 @@ class Examination:
     environment: Mapping[str, str] = field(default_factory=dict)
     is_driver: bool = True
     has_gpu: bool = False  # in Ray's books
-    runs_workers: bool = True
+    runs_workers: bool = True  # that load the diffusion model
     input_options: Mapping[str, Any] = field(default_factory=dict)  # such as `id_column`
 
 
@@ -63,10 +64,17 @@ def _on_every_node(examination: Examination) -> Iterator[Check]:
     from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
     own, calls = ray.get_runtime_context().get_node_id(), []
-    for node in filter(lambda node: node["Alive"], ray.nodes()):
+    nodes = [node for node in ray.nodes() if node["Alive"]]
+    has_any_gpu = any(node["Resources"].get("GPU") for node in nodes)
+    for node in nodes:
         gpus, name = node["Resources"].get("GPU", 0), node["NodeManagerAddress"]
         there = replace(examination, is_driver=node["NodeID"] == own, has_gpu=bool(gpus))
-        there = replace(there, runs_workers=bool(node["Resources"].get("CPU")))
+        # Where there are GPUs, the other nodes get only work that needs no diffusion model.
+        runs_model = bool(node["Resources"].get("CPU")) and bool(gpus or not has_any_gpu)
+        sharing = {WORKERS_VARIABLE: str(max(1, int(gpus)))}
+        there = replace(
+            there, runs_workers=runs_model, environment={**there.environment, **sharing}
+        )
         place = NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
         task = ray.remote(num_cpus=0, num_gpus=min(gpus, 1), max_calls=1, max_retries=0)(_listed)
         calls.append((name, task.options(scheduling_strategy=place).remote(there, name)))
@@ -148,7 +156,7 @@ class _Node:
 
         if not self._asked.runs_workers:
             model = self._asked.settings.pinned().model_ref
-            return f"{model.name} found; not loaded, since no worker runs here"
+            return f"{model.name} found; not loaded, since no worker would load it here"
         settings = self._asked.settings
         self._marker = Watermarker(self._key, settings=settings, steps=settings.steps or _STEPS)
         return f"{settings.model_ref.name} loaded on {self._marker.diffusion_model.device}"
@@ -179,7 +187,7 @@ class _Node:
         from prcwm.watermark.detector import Detector
 
         if not self._asked.runs_workers:
-            return "not run, since no worker runs here"
+            return "not run, since no worker would load the model here"
         if (marker := self._marker) is None:
             raise JobError("not run. Mend the model first.")
         (image,) = marker.generate("a green meadow", "test")

@@ -15,7 +15,7 @@ from prcwm.engine.parts import list_parts
 from prcwm.engine.run import run_job
 from prcwm.engine.status import read_status
 from prcwm.errors import InputError, JobError, StorageError
-from tests.support.stages import Number, assert_whole, read_rows, toy_job, waiting
+from tests.support.stages import Number, Slow, assert_whole, read_rows, toy_job, waiting
 
 pytestmark = pytest.mark.usefixtures("local_ray")
 ONE = RunOptions(workers=1, shard_size=4)
@@ -132,6 +132,14 @@ def test_a_worker_that_dies_and_one_that_hangs_are_replaced(tmp_path, caplog):
     assert_whole(tmp_path / "out", 24)
     assert not summary.errors
     assert "process died" in caplog.text and "no progress in 8 s" in caplog.text
+
+
+@pytest.mark.slow
+def test_a_batch_that_outlasts_the_deadline_but_moves_is_left_alone(tmp_path, caplog):
+    job = replace(toy_job(tmp_path / "out", 2), stage=lambda manifest: Slow(manifest.nonce, 10))
+    run_job(job, replace(ONE, deadline=4))
+    assert_whole(tmp_path / "out", 2)
+    assert "replacing" not in caplog.text
 
 
 def test_a_poison_row_becomes_an_error_row_among_its_neighbours(tmp_path):

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from prcwm.errors import InputError, ModelError
-from prcwm.models.devices import choose_device, precision_for
+from prcwm.models.devices import Placement, choose_device, precision_for
 from prcwm.models.diffusion import load_model
 from prcwm.models.families import FAMILIES, stable_diffusion
 from prcwm.models.families import pipeline as shared_code
@@ -53,6 +53,7 @@ def test_a_gpu_loads_the_weights_that_a_folders_fingerprint_covers(folder, monke
     (folder / "vae" / WEIGHTS).with_suffix(".fp16.safetensors").write_bytes(b"not fingerprinted")
     assert resolve_model(folder).identity == resolve_model("demo").identity
     monkeypatch.setattr(shared_code, "precision_for", lambda *_: torch.float16)
+    monkeypatch.setattr(Placement, "first_device", lambda *_, **__: torch.device("cpu"))
     monkeypatch.setattr("diffusers.DiffusionPipeline.to", lambda self, _: self)
     assert load_model(resolve_model(folder), torch.device("cuda")).vae.dtype == torch.float16
 

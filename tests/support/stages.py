@@ -17,6 +17,7 @@ from prcwm.engine.manifest import Manifest
 from prcwm.engine.parts import Receipt, list_parts
 from prcwm.engine.plan import Plan
 from prcwm.errors import ModelError, RowError, StorageError
+from prcwm.progress import tick
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,16 @@ class Digest(Stage):
 
     def harmless_input(self):
         return Number("harmless")
+
+
+class Slow(Digest):
+    """Spends its pause in many steps, as a sampler does."""
+
+    def process(self, inputs):
+        for _ in range(20):
+            time.sleep(self.pause / 20)
+            tick()
+        return Digest(self.nonce).process(inputs)
 
 
 def digest(nonce, identifier):

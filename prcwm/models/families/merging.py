@@ -78,7 +78,7 @@ def _merge(lora: Lora, weights: Mapping[str, list[Tensor]], family: Family) -> N
                 raise damaged(Location.parse(lora.file), "LoRA", f"{name} holds NaN or infinity")
             targets = weights[_plain(name)]
             for weight, rows in zip(targets, change.split([*map(len, targets)]), strict=True):
-                weight.copy_(weight.float() + rows.reshape(weight.shape))
+                weight.copy_(weight.float() + rows.reshape(weight.shape).to(weight.device))
 
 
 def _fits(targets: list[Tensor] | None, up: Sequence[int], down: Sequence[int]) -> bool:

@@ -3,7 +3,7 @@
 import copy
 import json
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property, partial
 from importlib import import_module
@@ -20,6 +20,7 @@ from prcwm.models.diffusion import DiffusionModel, ModelFiles, quiet_libraries
 from prcwm.models.families import FAMILIES, USUAL_CELLS, Family
 from prcwm.models.families.merging import merge_loras
 from prcwm.models.families.single_file import network_from
+from prcwm.models.families.weighing import QUANTISED, held_bytes
 from prcwm.models.folders import VOCABULARIES, files_in, variant_of
 from prcwm.models.shapes import Layout
 from prcwm.models.spreading import draw_weights, drawing, spread
@@ -57,13 +58,16 @@ class PipelineModel(DiffusionModel):
         for name in family.weights:
             own = cls._vae_precision(dtype) if name == "vae" else dtype
             kind = _class_named(cls.classes[name])
+            # Weights that changed their precision on the host would all stay there until the end.
+            first = placement.first_device(is_denoiser=name == family.denoiser)
             if single and name in single.prefixes:
-                parts[name] = network_from(single, name, kind, folder, own)
+                parts[name] = network_from(single, name, kind, folder, own).to(first)
             else:
-                parts[name] = _network(kind, family, files, name, own)
+                parts[name] = _network(kind, family, files, name, own, first)
+            tick()
         merge_loras(files.loras, family, parts)
         if placement.quantize:
-            parts[family.denoiser].enable_layerwise_casting(torch.float8_e4m3fn, dtype)
+            parts[family.denoiser].enable_layerwise_casting(QUANTISED, dtype)
         pipeline = cls._assemble(folder, sampler, parts)
         if single and single.schedule:
             scheduler = pipeline.scheduler
@@ -82,6 +86,18 @@ class PipelineModel(DiffusionModel):
         else:
             pipeline.to(device)
         return model
+
+    @classmethod
+    def weigh(
+        cls, family: Family, content: Callable[[str], bytes], placement: Placement
+    ) -> dict[str, int]:
+        dtype, weights = precision_for(placement.device, family), {}
+        for name in family.weights:
+            own = cls._vae_precision(dtype) if name == "vae" else dtype
+            is_quantised = name == family.denoiser and bool(placement.quantize)
+            settings = content(f"{name}/config.json")
+            weights[name] = held_bytes(_class_named(cls.classes[name]), settings, own, is_quantised)
+        return weights
 
     @classmethod
     @abstractmethod
@@ -216,14 +232,25 @@ def _class_named(path: str) -> Any:
     return getattr(import_module(library), name)
 
 
-def _network(kind: Any, family: Family, files: ModelFiles, name: str, dtype: torch.dtype) -> Any:
+def _network(
+    kind: Any,
+    family: Family,
+    files: ModelFiles,
+    name: str,
+    dtype: torch.dtype,
+    device: torch.device,
+) -> Any:
+    # transformers would otherwise fetch code for the device from the hub, and run it.
+    own_code_only = {"use_kernels": False} if name.startswith("text_encoder") else {}
     loaded, report = kind.from_pretrained(
         files.folder / name,
         variant=variant_of(family, name, files_in(files.folder), files.prefer_half),
         torch_dtype=dtype,
+        device_map=None if device.type == "cpu" else {"": device},
         use_safetensors=True,
         local_files_only=True,
         output_loading_info=True,
+        **own_code_only,
     )
     if missing := sorted(report["missing_keys"]):  # they would be filled with noise
         raise ValueError(f"{name} lacks {len(missing)} weights, such as {missing[0]}")

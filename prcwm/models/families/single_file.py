@@ -79,7 +79,12 @@ def _text_encoder(tensors: dict[str, Tensor], kind: Any, folder: Path, dtype: to
     elif kind.__name__ == "CLIPTextModelWithProjection":  # SD3's own files have none for CLIP-L
         tensors.setdefault("text_projection.weight", torch.eye(config.hidden_size))
     loaded, report = kind.from_pretrained(
-        None, config=config, state_dict=tensors, dtype=dtype, output_loading_info=True
+        None,
+        config=config,
+        state_dict=tensors,
+        dtype=dtype,
+        output_loading_info=True,
+        use_kernels=False,
     )
     if missing := sorted(report["missing_keys"]):  # they would be filled with noise
         raise ValueError(f"its {folder.name} lacks {len(missing)} weights, such as {missing[0]}")
