@@ -1,5 +1,6 @@
-# A head and up to eight spot GPU nodes on AWS. Change the image and the AMI, then:
+# A head, and up to eight spot nodes each with GPUs and without, on AWS. Change the image and the AMI, then:
 #
+#     mkdir -m 700 ~/.prcwm-hf           for a gated model, put your HF_TOKEN there in a file `token`
 #     ray up cluster/aws.yaml            also sends your ~/.ray/auth_token to the nodes
 #     ray dashboard cluster/aws.yaml     tunnels the Jobs API to http://127.0.0.1:8265
 #
@@ -7,7 +8,7 @@
 # prcwm-head needs head-policy.json, and both it and prcwm-worker need node-policy.json.
 cluster_name: prcwm
 auth_mode: token
-max_workers: 8
+max_workers: 16
 upscaling_speed: 8
 idle_timeout_minutes: 5
 
@@ -20,10 +21,13 @@ auth:
   ssh_user: ubuntu
 
 docker:
-  image: ACCOUNT.dkr.ecr.us-east-1.amazonaws.com/prcwm:0.2.0
+  image: ACCOUNT.dkr.ecr.us-east-1.amazonaws.com/prcwm:0.3.0
   container_name: prcwm
-  # Ray adds only --runtime=nvidia, which by itself shows the container no GPU.
-  worker_run_options: ["--gpus all"]
+  run_options: ["--env HF_TOKEN_PATH=/home/ray/.hf/token"]
+
+# A file, so that the token is on no command line.
+file_mounts:
+  /home/ray/.hf: ~/.prcwm-hf
 
 # On each host, before Ray pulls the image. Remove it for a public registry.
 initialization_commands:
@@ -46,9 +50,27 @@ available_node_types:
   gpu:
     min_workers: 0
     max_workers: 8
-    resources: { CPU: 4, GPU: 1 }
+    resources: { CPU: 16, GPU: 1 }
+    docker:
+      # Ray adds only --runtime=nvidia, which by itself shows the container no GPU.
+      worker_run_options: ["--gpus all"]
     node_config:
-      InstanceType: g6.xlarge
+      # 64 GiB, for every recipe in docs/models.md but FLUX.2's, which needs g6.8xlarge.
+      # g6.xlarge is enough for a model that fits its card without --offload.
+      InstanceType: g6.4xlarge
+      ImageId: *ami
+      IamInstanceProfile: { Name: prcwm-worker }
+      MetadataOptions: { HttpTokens: required }
+      InstanceMarketOptions: { MarketType: spot }
+      BlockDeviceMappings:
+        - DeviceName: /dev/sda1 # the AMI, the image, and up to 120 GB of weights
+          Ebs: { VolumeSize: 350, VolumeType: gp3, Throughput: 500, Encrypted: true }
+  cpu: # for --effort fast, a worker a core
+    min_workers: 0
+    max_workers: 8
+    resources: { CPU: 16 }
+    node_config:
+      InstanceType: c7a.4xlarge
       ImageId: *ami
       IamInstanceProfile: { Name: prcwm-worker }
       MetadataOptions: { HttpTokens: required }

@@ -8,6 +8,7 @@ from prcwm.errors import JobError
 
 LOGICAL_VARIABLE = "PRCWM_LOGICAL_GPUS"  # set on a node whose GPUs exist only in Ray's books
 _DRIVER_FILE, _DEVICES = Path("/proc/driver/nvidia/version"), Path("/dev")
+_MOUNTED_LIBRARIES = Path("/usr/local/nvidia/lib64")  # where GKE puts the driver's
 _OLDEST_DRIVER = {12: 525, 13: 580}  # by CUDA's major version
 
 
@@ -33,6 +34,12 @@ def cuda_problem() -> str | None:
         return (
             "no NVIDIA device is visible. Start the container with --gpus all, or give the pod an "
             "nvidia.com/gpu; and check that the node has NVIDIA's driver."
+        )
+    searched = os.environ.get("LD_LIBRARY_PATH", "").split(":")
+    if any(_MOUNTED_LIBRARIES.glob("libcuda.so*")) and str(_MOUNTED_LIBRARIES) not in searched:
+        return (
+            f"the driver's libraries are in {_MOUNTED_LIBRARIES}, where torch does not look. "
+            "Add that folder to LD_LIBRARY_PATH in the image."
         )
     text = _DRIVER_FILE.read_text() if _DRIVER_FILE.exists() else ""
     driver = re.search(r"\s(\d{3,})\.\d+", text)

@@ -3,6 +3,7 @@
 import json
 import re
 import shlex
+import tomllib
 from fnmatch import fnmatchcase
 from importlib.resources import files
 from urllib.parse import unquote, urlsplit
@@ -72,7 +73,7 @@ def test_the_ray_job_reads_its_key_from_a_secret_on_the_head():
 
 
 def test_the_ray_jobs_workers_fit_its_pods_and_its_ray_is_ours():
-    (group,) = RAY_JOB["rayClusterSpec"]["workerGroupSpecs"]
+    group, _ = RAY_JOB["rayClusterSpec"]["workerGroupSpecs"]
     limits = group["template"]["spec"]["containers"][0]["resources"]["limits"]
     pods = [{"CPU": int(limits["cpu"]), "GPU": int(limits["nvidia.com/gpu"])}] * group[
         "maxReplicas"
@@ -95,8 +96,8 @@ def image_variables():
     return [word for line in text.splitlines() if line[:4] == "ENV " for word in line.split()[1:]]
 
 
-@pytest.mark.parametrize("as_head", [True, False], ids=["head", "worker"])
-def test_rays_own_runner_starts_a_container_with_the_token_and_the_gpus(as_head):
+@pytest.mark.parametrize("kind", ["head", "gpu", "cpu"])
+def test_rays_own_runner_starts_a_container_with_the_tokens_and_the_gpus(kind):
     from ray.autoscaler._private.auth_token import AUTH_TOKEN_REMOTE_PATH
     from ray.autoscaler._private.command_runner import DockerCommandRunner
     from ray.autoscaler._private.util import prepare_config
@@ -114,12 +115,16 @@ def test_rays_own_runner_starts_a_container_with_the_token_and_the_gpus(as_head)
         commands.append(command)
         return next((text for words, text in answers.items() if words in command), "").encode()
 
-    runner = DockerCommandRunner(config["docker"], **dict.fromkeys(SSH_ARGUMENTS), **SSH_NAMES)
+    docker = config["docker"] | config["available_node_types"][kind].get("docker", {})
+    runner = DockerCommandRunner(docker, **dict.fromkeys(SSH_ARGUMENTS), **SSH_NAMES)
     runner.ssh_command_runner.run = on_the_host
-    runner.run_init(as_head=as_head, file_mounts={AUTH_TOKEN_REMOTE_PATH: ""}, sync_run_yet=True)
+    mounts = config["file_mounts"] | {AUTH_TOKEN_REMOTE_PATH: ""}
+    runner.run_init(as_head=kind == "head", file_mounts=mounts, sync_run_yet=True)
     (start,) = [command for command in commands if "docker run" in command]
     assert ":/home/ray/.ray/auth_token" in start
-    assert ("--gpus all" in start) != as_head
+    hub_folder = re.search(r"HF_TOKEN_PATH=(\S+)/token", start)[1]
+    assert f":{hub_folder} " in start
+    assert ("--gpus all" in start) == (kind == "gpu")
     registry = config["docker"]["image"].partition("/")[0]
     assert any(f"--password-stdin {registry}" in c for c in config["initialization_commands"])
 
@@ -171,8 +176,39 @@ def test_rays_autoscaler_reads_the_ray_jobs_cluster():
 
     cluster = {"metadata": {"name": "a", "namespace": "b"}, "spec": RAY_JOB["rayClusterSpec"]}
     types = autoscaling_config._derive_autoscaling_config_from_ray_cr(cluster)
-    head, gpu = (each["resources"] for each in types["available_node_types"].values())
-    assert (head["CPU"], gpu["CPU"], gpu["GPU"]) == (0, 3, 1)
+    head, gpu, cpu = (each["resources"] for each in types["available_node_types"].values())
+    assert (head["CPU"], gpu["CPU"], gpu["GPU"]) == (0, 4, 1)
+    assert (cpu["CPU"], cpu.get("GPU")) == (8, None)
+
+
+def documented_gib(model):
+    """The weights of a model, from the table of memory."""
+    table = (ROOT / "docs/models.md").read_text().partition("## Memory")[2]
+    return float(re.search(rf"^\| `{model}` \| ([\d.]+) ", table, re.MULTILINE)[1])
+
+
+@pytest.mark.parametrize("model", ["sd3", "flux", "qwen-image", "z-image"])
+def test_the_gpu_nodes_hold_the_documented_recipes(model):
+    needed = documented_gib(model) + 4  # the process, and its images in hand
+    pod = RAY_JOB["rayClusterSpec"]["workerGroupSpecs"][0]["template"]["spec"]["containers"][0]
+    for resource in ("memory", "ephemeral-storage"):
+        assert int(pod["resources"]["requests"][resource].removesuffix("Gi")) > needed
+    assert "HF_TOKEN" in [variable["name"] for variable in pod["env"]]
+    node = yaml.safe_load((ROOT / "cluster/aws.yaml").read_text())["available_node_types"]["gpu"]
+    cores = 4 * int(re.fullmatch(r"g6\.(\d*)xlarge", node["node_config"]["InstanceType"])[1] or 1)
+    assert node["resources"]["CPU"] == cores
+    assert 4 * cores > needed  # a g6 has 4 GiB a core
+
+
+def test_the_image_is_of_one_version_and_finds_the_driver_on_gke():
+    names = ("Dockerfile", "aws.yaml", "rayjob.yaml")
+    texts = [(ROOT / "cluster" / name).read_text() for name in names]
+    assert len({re.search(r"/prcwm:([\d.]+)", text)[1] for text in texts}) == 1
+    assert "LD_LIBRARY_PATH=/usr/local/nvidia/lib64" in image_variables()
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"][
+        "optional-dependencies"
+    ]
+    assert set(re.search(r"/src\[(.*)]", texts[0])[1].split(",")) <= set(extras)
 
 
 def test_the_dockerfile_copies_only_what_exists():

@@ -27,3 +27,18 @@ def test_the_likely_cause_is_named(tmp_path, monkeypatch, cuda, device, driver, 
     monkeypatch.setattr(gpu, "_DRIVER_FILE", tmp_path / "version")
     with pytest.raises(JobError, match=f"was given a GPU.*{words}"):
         gpu.require_cuda()
+
+
+def test_libraries_that_gke_mounted_out_of_sight_are_named(tmp_path, monkeypatch):
+    def fail(*_, **__):
+        raise RuntimeError("Found no NVIDIA driver")
+
+    for name in ("nvidia0", "libcuda.so.1"):
+        (tmp_path / name).touch()
+    monkeypatch.setattr(torch.version, "cuda", "13.0")
+    monkeypatch.setattr(torch, "ones", fail)
+    monkeypatch.setattr(gpu, "_DEVICES", tmp_path)
+    monkeypatch.setattr(gpu, "_MOUNTED_LIBRARIES", tmp_path)
+    assert "LD_LIBRARY_PATH" in gpu.cuda_problem()
+    monkeypatch.setenv("LD_LIBRARY_PATH", f"/lib:{tmp_path}")
+    assert "LD_LIBRARY_PATH" not in gpu.cuda_problem()
