@@ -41,7 +41,7 @@ def add_job_options(parser: argparse.ArgumentParser) -> None:
         "--deadline",
         type=float,
         metavar="SECONDS",
-        help="replace a worker that finishes no batch in this time",
+        help="replace a worker that makes no progress in this time",
     )
     group.add_argument(
         "--resource-wait",

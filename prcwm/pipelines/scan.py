@@ -15,6 +15,7 @@ from prcwm.engine.manifest import Manifest, begun_with
 from prcwm.engine.options import RunOptions
 from prcwm.engine.run import run_job
 from prcwm.engine.status import Summary
+from prcwm.overlap import BATCHES_IN_HAND
 from prcwm.pipelines.earlier_scans import earlier_scans
 from prcwm.pipelines.index import indexed
 from prcwm.pipelines.keys import KeyLike, as_keys
@@ -29,7 +30,13 @@ __all__ = ["ScanStage", "scan"]
 
 # A shard is minutes of work: little to lose, and few files.
 _READER_NEEDS = Needs(gpu=False, cpus=1, batch_size=DETECTION_BATCH, shard_rows=8192)
-_INVERSION_NEEDS = Needs(gpu=True, cpus=8, batch_size=DETECTION_BATCH, shard_rows=1024)
+_INVERSION_NEEDS = Needs(
+    gpu=True,
+    cpus=8,
+    batch_size=DETECTION_BATCH,
+    shard_rows=1024,
+    fewest_gpu_batches=BATCHES_IN_HAND,
+)
 _DECODER_INVERSION_NEEDS = Needs(gpu=True, cpus=8, batch_size=2, shard_rows=64, deadline=1800)
 _IMAGES_IN_A_DRY_RUN = 64
 _NEEDS = {"fast": _READER_NEEDS, "standard": _INVERSION_NEEDS}
