@@ -42,6 +42,8 @@ class ImageColumns:
         plain = [leaf for leaf in self._leaves.values() if not leaf.is_nested]
         if not notes.rules.several_images:
             plain = [leaf for leaf in plain if not leaf.lists and not leaf.is_text]
+        if not notes.rules.hidden_columns:
+            plain = [leaf for leaf in plain if not leaf.is_categorical]
         self._plain = {leaf.name: leaf for leaf in plain}
 
     def chosen(self, names: Sequence[str]) -> list[Leaf]:

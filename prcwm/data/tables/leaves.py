@@ -17,6 +17,7 @@ class Leaf:
     kind: pa.DataType
     lists: int  # how many lie on the way, so that a row can have several values
     stored: range  # its columns in a Parquet file, which counts only the innermost fields
+    is_categorical: bool = False  # as pandas and Polars store a column of repeated values
 
     @property
     def name(self) -> str:
@@ -87,6 +88,9 @@ def _leaves(kind: pa.DataType, steps: tuple[str, ...], lists: int, first: int) -
         yield from _leaves(kind.value_type, steps, lists + 1, first)
     elif _is_text(kind) or _is_binary(kind) or _is_file(kind):
         yield Leaf(steps, kind, lists, stored)
+    elif pa.types.is_dictionary(kind):
+        for leaf in _leaves(kind.value_type, steps, lists, first):
+            yield replace(leaf, is_categorical=True)
     if pa.types.is_struct(kind):
         for field in kind:
             if not (_is_file(kind) and field.name in ("bytes", "path")):

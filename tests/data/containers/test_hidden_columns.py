@@ -45,6 +45,16 @@ def test_a_column_may_start_with_nulls(table, wrap):
     assert list(source) and (source.skipped, source.unused_columns) == ({"empty cells": 299}, [])
 
 
+@pytest.mark.parametrize("wrap", [bytes, text])
+def test_a_column_may_be_categorical(table, wrap):
+    avatars = pa.array(map(wrap, [B, C, B])).dictionary_encode()
+    source = ImageSource(path := table(image=[A] * 3, avatar=avatars))
+    assert list(contents(path).values()).count(B) == 2
+    assert contents(path, image_column="avatar") == {"000000": B, "000001": C, "000002": B}
+    source.read_as("0.2.0")
+    assert len(list(source)) == 3
+
+
 NESTED = {
     "id": ["x"],
     "size": [{"width": 1, "height": 2}],
