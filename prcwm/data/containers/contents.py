@@ -1,9 +1,11 @@
 """The images in each file of an input, whatever kind of file it is."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 
 from prcwm.data.containers.documents import document_refs, workbook_refs
+from prcwm.data.containers.encoded import holds_encoded_image
 from prcwm.data.containers.lists import listed_refs
 from prcwm.data.containers.names import (
     CONTAINERS,
@@ -25,6 +27,10 @@ from prcwm.data.other_formats import count_skipped, other_format
 from prcwm.data.rules import Rules, is_too_new
 from prcwm.data.tables.folders import SplitIds, StaleFiles
 from prcwm.data.tables.rows import TABLE_SUFFIXES, is_zipped_table
+
+# Not .json: a folder can have one for each image, and a look at each would slow its listing.
+_LIST_SUFFIXES = ("jsonl", "csv", "tsv")
+_GLANCED_BYTES = 2**16
 
 
 def refs_at(location: Location, choices: Choices, notes: Notes) -> Iterator[ImageRef]:
@@ -66,10 +72,21 @@ def _refs(choices: Choices, notes: Notes, file: InputFile, kind: str) -> Iterato
             yield from listed_refs(file, choices, notes, partial(_refs, choices, notes))
         else:
             count_skipped(kind, notes)
+            _remark_on_encoded_images(file, notes)
     except NoImageColumn:
         yield from _refs(choices, notes, file, "list" if file.named else "tables without images")
     except (PermissionError, FileNotFoundError) as error:
         yield ImageRef.unreadable(file, why_unreadable(error))
+
+
+def _remark_on_encoded_images(file: InputFile, notes: Notes) -> None:
+    """A list among other files mostly names those. One that holds images itself is no sidecar."""
+    if not file.location.is_local or suffix_of(file.name) not in _LIST_SUFFIXES:
+        return
+    with suppress(PermissionError, FileNotFoundError):
+        if holds_encoded_image(file.location.read_bytes(0, _GLANCED_BYTES)):
+            advice = "its base64 images are not scanned. A list is read only if you name it alone"
+            notes.remark_once(file.name, advice)
 
 
 def _kind(file: InputFile, rules: Rules) -> str:

@@ -11,6 +11,7 @@ from prcwm.errors import ImageError
 
 _DATA_URL = re.compile(r"data:[\w/+.;=-]{0,80};base64,")
 _START = re.compile(r"[A-Za-z0-9+/_-]{32,88}")
+_WORD = re.compile(rb"(?<![\w+/-])[\w+/-]{48,}")  # of base64's letters
 _SHORTEST = 48  # characters. No image is smaller, and few paths of this alphabet are longer
 
 
@@ -21,6 +22,11 @@ def is_encoded_image(cell: Any) -> bool:
         return True
     start = _START.match(cell)
     return bool(start and image_format(_decoded(start[0][: start.end() // 4 * 4])))
+
+
+def holds_encoded_image(text: bytes) -> bool:
+    """Whether one starts anywhere in this piece of a table."""
+    return any(is_encoded_image(word[0].decode()) for word in _WORD.finditer(text))
 
 
 def decoded_image(cell: str) -> Fetched:

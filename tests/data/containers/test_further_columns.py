@@ -74,3 +74,15 @@ def test_names_of_files_that_are_not_there_get_a_remark_and_no_rows(folder):
     (remark,) = source.remarks
     assert "'was'" in remark
     assert "--image-column" in remark
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.jsonl"])
+@pytest.mark.parametrize(
+    "image", ["a.png", text(B), f"data:image/png;base64,{text(B)}"], ids=range(3)
+)
+def test_a_list_in_a_folder_is_named_if_it_holds_images_itself(folder, name, image):
+    rows = json.dumps({"image": image}) if name == "t.jsonl" else f'id,image\n1,"{image}"'
+    write(folder / name, rows)
+    source = ImageSource(folder)
+    assert len(list(source)) == 4
+    assert [remark.partition(":")[0] for remark in source.remarks] == [name] * (image != "a.png")
