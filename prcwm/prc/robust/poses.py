@@ -139,7 +139,7 @@ def _log_growth(
         before = np.zeros((side, _LANES), np.float32)
         power = np.ones(_LANES, np.float32)
         for step in range(passes):
-            size = np.sqrt(power) / np.float32(_SCALE)
+            size = (np.sqrt(power) / _SCALE).astype(np.float32)
             _quantise(now, np.float32(1) / size, guess)
             totals[:] = 0
             _add_products(totals, ends[1 - step % 2][:rows], block, guess, ends[step % 2][:rows])
