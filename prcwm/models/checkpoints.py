@@ -70,6 +70,16 @@ class Checkpoint:
     side: int | None  # pixels, where its usual size differs from its base's
     obstacle: str | None  # why it cannot be loaded. Its family's reader serves all the same
 
+    @property
+    def widened(self) -> list[str]:
+        """Its networks of 8 bits. Each is widened in the host's memory, whole, as it loads."""
+        narrow = [name for name, each in self.file.tensors.items() if each.dtype.startswith("F8")]
+        return [
+            network
+            for network, prefix in self.prefixes.items()
+            if any(name.startswith(prefix) for name in narrow)
+        ]
+
 
 def read_checkpoint(location: Location) -> Checkpoint:
     """ModelError if the file is damaged, or no model of a known family."""

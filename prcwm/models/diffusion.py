@@ -203,7 +203,7 @@ def _require_room(model: ModelRef, placement: Placement) -> None:
     except Exception:  # noqa: BLE001 (fetching or loading says what is missing or damaged)
         return
     if weights:
-        require_memory(model.name, family, weights, placement)
+        require_memory(model.name, family, weights, placement, model.widened)
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 Only the weights and a small margin are counted. Activations are not: a batch can be halved.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from prcwm import host
 from prcwm.errors import ModelError
@@ -16,9 +16,16 @@ _CARD_MARGIN = 1 * GIB  # CUDA's own needs, and the activations of one image
 
 
 def require_memory(
-    model: str, family: Family, weights: Mapping[str, int], placement: Placement
+    model: str,
+    family: Family,
+    weights: Mapping[str, int],
+    placement: Placement,
+    widened: Collection[str] = (),
 ) -> None:
-    """ModelError if the GPU or the host is too small. `weights` has each network's bytes."""
+    """ModelError if the GPU or the host is too small.
+
+    `weights` has each network's bytes. Those in `widened` lie on the host too, one at a time.
+    """
     needed, present = _with_margin(on_card(weights, placement), _CARD_MARGIN), card_bytes(placement)
     if present and needed > present:
         raise ModelError(
@@ -26,11 +33,15 @@ def require_memory(
             f"Use a larger GPU, or give {_smaller_recipes(placement)}."
         )
     workers = host.workers_here()
-    needed = workers * _with_margin(on_host(family, weights, placement), _HOST_MARGIN)
+    staying = on_host(family, weights, placement)
+    passing = max((weights[name] for name in widened), default=0)
+    needed = workers * _with_margin(max(staying, passing), _HOST_MARGIN)
     if needed > (present := host.memory_bytes()):
         shared = f" for {workers} workers" if workers > 1 else ""
         if placement.device.type == "cpu":
             other_way = "a GPU, on which the weights take half as much"
+        elif passing > staying:
+            other_way = "the model's fp16 or bf16 file, which is not widened on the way to the GPU"
         else:
             other_way = "a GPU that holds the model without --offload or --quantize"
         raise ModelError(

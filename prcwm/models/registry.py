@@ -80,6 +80,11 @@ class ModelRef:
             return SD21 if self.repository in _SD21_ALIASES else self.repository
         return str(self.pinned().fingerprint)
 
+    @property
+    def widened(self) -> list[str]:
+        """The networks that pass through the host's memory, even on their way to a GPU."""
+        return SingleFile(self._location).checkpoint.widened if self.is_single_file else []
+
     def read_file(self, name: str) -> bytes:
         """One of its small files, without fetching the rest. Of a single file, its base's."""
         if self.repository:

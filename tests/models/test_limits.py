@@ -130,6 +130,22 @@ def test_flux_on_a_card_of_24_gb(monkeypatch, recipe, node, workers, words):
         memory.require_memory(*asked)
 
 
+@pytest.mark.parametrize("dtype", [torch.float8_e4m3fn, torch.bfloat16])
+def test_a_file_of_8_bits_needs_room_on_the_host(tmp_path, monkeypatch, dtype):
+    shapes = {"double_blocks.0.img_attn.qkv.weight": (6, 2**14), "img_in.weight": (2, 64)}
+    tensors = {name: torch.zeros(shape, dtype=dtype) for name, shape in shapes.items()}
+    model = resolve_model(save(under(DENOISER, tensors), tmp_path / "flux.safetensors"))
+    monkeypatch.setattr(host, "memory_bytes", lambda: 16 * GIB)
+    monkeypatch.setattr(memory, "card_bytes", lambda _: 48 * GIB)
+    weights = {"text_encoder_2": 9 * GIB, "transformer": 22 * GIB, "vae": 0}
+    asked = "flux", family_named("flux"), weights, Placement(GPU), model.widened
+    if dtype.itemsize == 1:
+        with pytest.raises(ModelError, match=r"24\.0 GiB of this node's memory.*bf16 file"):
+            memory.require_memory(*asked)
+    else:
+        memory.require_memory(*asked)
+
+
 @pytest.fixture
 def huge(shrunk_folder, tmp_path):
     """By its settings, a model of some terabytes."""
