@@ -1,0 +1,1 @@
+"""Screenshots of open web templates that show real generated images, with each one's true box."""
