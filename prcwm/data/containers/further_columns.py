@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 from prcwm.data.containers.encoded import is_encoded_image
 from prcwm.data.containers.entries import file_at, respelled
 from prcwm.data.containers.names import kind_by_name
+from prcwm.data.containers.packed import unpacked
+from prcwm.data.listing import as_text
 from prcwm.data.locations import Location
 from prcwm.data.notes import Notes
 from prcwm.data.pixels.formats import SNIFF_BYTES, image_format
@@ -32,21 +34,26 @@ def other_texts(cells: Mapping[str, Any]) -> Iterator[Text]:
     """Those in the columns of a row that have no role."""
     for role, cell in cells.items():
         if role.startswith(OTHER):
-            yield from _texts(cell, role.removeprefix(OTHER), _DEEPEST)
+            yield from texts_in(cell, role.removeprefix(OTHER))
+
+
+def texts_in(cell: Any, column: str) -> Iterator[Text]:
+    """At any depth."""
+    return _texts(unpacked(cell), column, _DEEPEST)
 
 
 def _texts(cell: Any, column: str, depth: int) -> Iterator[Text]:
     if isinstance(cell, str) and cell.strip():
-        yield Text(column, None, cell)
+        yield Text(column, None, as_text(cell))
     elif isinstance(cell, dict) and depth:
         # Beside an image's bytes, `path` is only the name that it once had.
         fields = {"bytes": cell["bytes"]} if is_encoded_image(cell.get("bytes")) else cell
         for name, inner in fields.items():
-            yield from _texts(inner, f"{column}.{name}", depth - 1)
+            yield from _texts(inner, f"{column}.{as_text(name)}", depth - 1)
     elif isinstance(cell, list) and depth:
         for place, inner in enumerate(cell):
             if isinstance(inner, str):
-                yield from [Text(column, place, inner)] if inner.strip() else []
+                yield from [Text(column, place, as_text(inner))] if inner.strip() else []
             else:
                 yield from _texts(inner, f"{column}.{place}", depth - 1)
 
@@ -78,7 +85,7 @@ class FurtherColumns:
         if is_encoded_image(entry):
             self._use(column)
             return True
-        if len(entry.encode(errors="replace")) > _LONGEST_PATH:
+        if len(entry.encode()) > _LONGEST_PATH:
             return False
         is_named_so = "." in entry and kind_by_name(entry.strip("\"' ")) == "image"
         if column in self._with_images and (is_named_so or file_at(entry, self._table)):

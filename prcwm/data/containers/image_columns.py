@@ -7,7 +7,11 @@ from typing import Any
 import pyarrow as pa
 
 from prcwm.data.containers.encoded import is_encoded_image
+from prcwm.data.containers.entries import file_at
+from prcwm.data.containers.further_columns import texts_in
 from prcwm.data.containers.names import kind_by_name
+from prcwm.data.listing import as_text
+from prcwm.data.locations import Location
 from prcwm.data.notes import Notes
 from prcwm.data.other_formats import other_format
 from prcwm.data.pixels.formats import SNIFF_BYTES, image_format
@@ -21,6 +25,7 @@ _USUAL = Role(
 )
 _GLANCED_ROWS = 256
 _GLANCED_CELLS = 4
+_GLANCED_TEXTS = 32  # of one cell; on S3, each that is named like an image costs a request
 _LEAST_TEXT_BYTES = 200  # in the mean cell of a column that is worth a glance for base64
 _LARGEST_LOOKED_AT = 2**25  # bytes in the mean cell; the driver must not hold larger ones
 # Of one column in all the parts of an input, so that embeddings do not hold up its listing.
@@ -36,8 +41,10 @@ def has_usual_name(leaf: Leaf) -> bool:
 
 
 class ImageColumns:
-    def __init__(self, table: Table, file: str, notes: Notes) -> None:
-        self._table, self._file, self._notes = table, file, notes
+    def __init__(self, table: Table, location: Location, notes: Notes) -> None:
+        self._table, self._location, self._notes = table, location, notes
+        self._file = as_text(str(location))
+        self._first_texts: dict[str, str] = {}  # of each column that was searched
         self._leaves = leaves_of(table.schema)
         plain = [leaf for leaf in self._leaves.values() if not leaf.is_nested]
         if not notes.rules.several_images:
@@ -82,6 +89,8 @@ class ImageColumns:
             places = {name: place for place, name in enumerate(known)}
             found.sort(key=lambda leaf: places.get(leaf.name, len(places)))
         known += [leaf.name for leaf in found if not leaf.is_text and leaf.name not in known]
+        if found:  # otherwise the table may be read as a list, with all its texts
+            self._remark_on_texts(found)
         return found
 
     def _named_by(self, role: Role) -> list[Leaf]:
@@ -159,6 +168,8 @@ class ImageColumns:
             files = [content for content in map(_bytes_of, values) if len(content) > _LONGEST_HASH]
             if values:
                 self._remark_on_format(leaf, _bytes_of(values[0]))
+            if values and leaf.is_text:
+                self._first_texts.setdefault(leaf.name, values[0])
             spent[leaf.name] += max(stored.nbytes, _LEAST_COST * (1 + len(values)))
             if spent[leaf.name] > _SEARCHED_BYTES:
                 if files or not values:
@@ -171,6 +182,26 @@ class ImageColumns:
             f"the column {leaf.name!r} starts with no image, and was not searched to its end. "
             "If it has some, name every column of images with --image-column"
         )
+
+    def _remark_on_texts(self, scanned: Sequence[Leaf]) -> None:
+        """Beside embedded images, neither paths nor the contents of JSON text get rows."""
+        for name, cell in self._first_texts.items():
+            if self._leaves[name] in scanned:
+                continue
+            entries = [text.entry for text in islice(texts_in(cell, name), _GLANCED_TEXTS)]
+            if any(map(is_encoded_image, entries)):
+                self._notes.remark(
+                    f"the column {name!r} holds base64 images within JSON, which are not scanned. "
+                    "Give them a column of their own"
+                )
+            elif any(map(self._is_image_file, entries)):
+                self._notes.remark(
+                    f"the column {name!r} names image files, which are not scanned beside embedded "
+                    "images. Scan each table alone too, with that column as --image-column"
+                )
+
+    def _is_image_file(self, entry: str) -> bool:
+        return kind_by_name(entry) == "image" and file_at(entry, self._location) is not None
 
     def _remark_on_format(self, leaf: Leaf, content: bytes) -> None:
         if format := other_format(content):

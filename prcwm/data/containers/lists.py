@@ -11,6 +11,7 @@ from prcwm.data.containers.encoded import decoded_image, is_encoded_image
 from prcwm.data.containers.entries import MAX_LOCATION_CHARS, resolve, respelled, why_missing
 from prcwm.data.containers.further_columns import FurtherColumns, Text, other_texts
 from prcwm.data.containers.names import CONTAINERS, is_document, kind_by_name
+from prcwm.data.containers.packed import unpacked
 from prcwm.data.containers.refs import Choices, Fetched, ImageRef, sized_version
 from prcwm.data.listing import InputFile, as_text
 from prcwm.data.locations import Entry, Location
@@ -67,7 +68,8 @@ class EncodedRef(ImageRef):
 
     def _text_in(self, cells: Mapping[str, Any], role_of: Mapping[str, str]) -> str:
         if not self.is_further:
-            return next(islice(_entries(cells.get(role_of[self.column])), self.place, None), "")
+            entries = _entries(unpacked(cells.get(role_of[self.column])))
+            return next(islice(entries, self.place, None), "")
         texts = (text for text in other_texts(cells) if text.column == self.column)
         return next((text.entry for text in texts if (text.place or 0) == self.place), "")
 
@@ -151,6 +153,8 @@ def _texts_of(role: Role, row: Row, rules: Rules) -> list[Text]:
     cell, column = row.cells.get(role.name), role.chosen or ""
     if not rules.several_images:
         return [Text(column, None, cell_text(cell) or "")]
+    if rules.hidden_columns:
+        cell = unpacked(cell)
     is_list = isinstance(cell, list)
     return [Text(column, at if is_list else None, entry) for at, entry in enumerate(_entries(cell))]
 

@@ -125,7 +125,7 @@ def _refs(
 ) -> Iterator[ImageRef]:
     place = as_text(str(file.location))
     job = job_of(table.schema, place)
-    images = _image_columns(ImageColumns(table, place, notes), job, notes, choices)
+    images = _image_columns(ImageColumns(table, file.location, notes), job, notes, choices)
     if not images:
         raise NoImageColumn
     for number, leaf in enumerate(images, 1):

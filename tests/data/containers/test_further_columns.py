@@ -86,3 +86,49 @@ def test_a_list_in_a_folder_is_named_if_it_holds_images_itself(folder, name, ima
     source = ImageSource(folder)
     assert len(list(source)) == 4
     assert [remark.partition(":")[0] for remark in source.remarks] == [name] * (image != "a.png")
+
+
+@pytest.mark.parametrize(
+    "cell", ["['b.png', 'c.png']", "['b.png'\n 'c.png']", json.dumps(["b.png", "c.png"])]
+)
+def test_a_list_that_was_saved_as_text(folder, cell):
+    quoted = '"{}"'.format(cell.replace('"', '""'))
+    path = write(folder / "t.csv", f"id,image,edits,tags\n1,a.png,{quoted},[draft\n")
+    assert contents(path) == {"1": A, "1/edits/0": B, "1/edits/1": C}
+    assert contents(path, image_column="edits") == {"1/0": B, "1/1": C}
+    source = ImageSource(path, image_column="edits")
+    source.read_as("0.2.0")
+    assert [ref.id for ref in source] == ["1"]
+
+
+def test_base64_within_json_that_was_saved_as_text(folder):
+    reply, views = json.dumps({"data": [{"b64_json": text(B)}]}), json.dumps([text(A), text(C)])
+    path = write(folder / "t.jsonl", json.dumps({"id": "1", "images": views, "reply": reply}))
+    assert contents(path) == {"1/0": A, "1/1": C, "1/reply.data.0.b64_json": B}
+
+
+@pytest.mark.parametrize("cell", ["b.png", "['x.png', 'b.png']"])
+def test_paths_beside_embedded_images_get_advice_that_works(folder, cell):
+    others = {"was": ["IMG_1.jpg"], "url": ["http://127.0.0.1/a.png"], "words": ["{a"]}
+    path = write(folder / "t.parquet", parquet(image=[A], edit=[cell], **others))
+    source = ImageSource(path)
+    assert len(list(source)) == 1
+    (remark,) = source.remarks
+    assert remark.startswith("the column 'edit' names image files")
+    assert B in contents(path, image_column="edit").values()
+
+
+def test_base64_within_json_beside_embedded_images_is_named(folder):
+    reply = json.dumps({"b64_json": text(B)})
+    source = ImageSource(write(folder / "t.parquet", parquet(image=[A], reply=[reply])))
+    assert len(list(source)) == 1
+    assert source.remarks[0].startswith("the column 'reply' holds base64 images within JSON")
+
+
+def test_half_a_surrogate_pair_in_any_column_can_be_stored(folder):
+    reply = json.dumps({"\ud800": text(B), "image": "\ud800.png"})
+    record = {"id": "1", "images": json.dumps(["a.png", "\ud800.png"]), "reply": reply}
+    record["edit"] = "\ud800.png"
+    refs = list(ImageSource(write(folder / "t.jsonl", json.dumps(record))))
+    assert len(refs) == 3
+    assert parquet(id=[ref.id for ref in refs], source=[ref.source for ref in refs])
