@@ -1,8 +1,7 @@
 import re
 
-from PIL import Image
-
 from prcwm.cli.main import main
+from prcwm.data.images import decode_image
 
 
 def test_the_demo_runs_and_runs_again(local_ray, tmp_path, capsys):
@@ -12,7 +11,7 @@ def test_the_demo_runs_and_runs_again(local_ray, tmp_path, capsys):
         assert shown.count("WATERMARKED") == shown.count("no watermark found") == 8
         assert shown.count("message 'asset 4', original 'sea'") == 2
         assert re.search(r"crop.jpg +same picture as 'desert'.*\nforgery.jpg +different", shown)
-    sizes = [Image.open(path).size for path in tmp_path.glob("*/pictures/*")]
+    sizes = [decode_image(path.read_bytes()).size for path in tmp_path.glob("*/pictures/*")]
     assert sizes == [(512, 512)] * 16
 
 
