@@ -21,7 +21,7 @@ from prcwm.pipelines.index import indexed
 from prcwm.pipelines.keys import KeyLike, as_keys
 from prcwm.pipelines.provenance import provenance_of_inputs
 from prcwm.pipelines.scan_stage import ScanStage
-from prcwm.pipelines.suiting import suited
+from prcwm.pipelines.suiting import about_sizes_of, suited
 from prcwm.watermark.checks import check_before_scan, check_detection
 from prcwm.watermark.originals.originals import OriginalsLike, originals_for
 from prcwm.watermark.settings import DETECTION_BATCH, DetectionSettings
@@ -106,7 +106,8 @@ def scan(
     choice = suited(settings, loaded_keys, provenance_of_inputs([read_images()]), begun)
     for note in choice.notes:
         _log.info("%s", note)
-    for warning in choice.warnings:
+    warnings = [*about_sizes_of(known, settings), *choice.warnings]
+    for warning in warnings:
         _log.warning("%s", warning)
     settings = choice.settings.replace(fpr=fpr).pinned(begun)
     check_before_scan(settings, loaded_keys, has_originals=bool(known))
@@ -137,4 +138,4 @@ def scan(
     trial = Trial(new_stage().read, _IMAGES_IN_A_DRY_RUN)
     with indexed(known, run_options):
         summary = run_job(replace(job, trial=trial), run_options)
-    return replace(summary, remarks=[*choice.notes, *choice.warnings, *doubts, *summary.remarks])
+    return replace(summary, remarks=[*choice.notes, *warnings, *doubts, *summary.remarks])

@@ -8,12 +8,14 @@ from typing import Any
 from prcwm.errors import InputError
 from prcwm.models.registry import ModelRef, resolve_model
 from prcwm.models.shapes import Size
-from prcwm.pipelines.provenance import MOST_SIZES, Provenance
+from prcwm.pipelines.provenance import MOST_SIZES, Provenance, provenance_of_parts
 from prcwm.prc.key import Key
 from prcwm.watermark.checks import check_detection
+from prcwm.watermark.originals.originals import Originals
 from prcwm.watermark.settings import DetectionSettings, size_words
 
 _DEFAULT = DetectionSettings()
+_GLANCED_PARTS = 8  # of each output of originals; all their sizes are known only to the index
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,20 @@ def suited(
         notes.insert(0, f"using {' '.join(taken)}, which the images were generated with")
     warnings = [_about_model(name, name in found, tried, bool(begun)) for name in untried]
     return Suited(settings, notes, [*warnings, *_about_sizes_and_keys(settings, keys, made)])
+
+
+def about_sizes_of(originals: Originals, settings: DetectionSettings) -> list[str]:
+    """A warning, if the sizes that the user gave leave out some that the originals have."""
+    if not settings.sizes:
+        return []
+    parts = [part.location for each in originals.outputs for part in each.parts[:_GLANCED_PARTS]]
+    untried = sorted(provenance_of_parts(parts).sizes - set(settings.sizes))
+    if not untried:
+        return []
+    return [
+        f"originals were generated at {size_words(untried[:MOST_SIZES])}, which --size leaves "
+        "out, so their copies will be missed. Add that size, or give no --size"
+    ]
 
 
 def _resolved(names: Iterable[str]) -> dict[str, ModelRef]:

@@ -88,6 +88,19 @@ def test_a_model_that_contradicts_the_originals_wins_with_a_warning(folder, tmp_
     assert "originals were made with demo" in caplog.text
 
 
+def test_a_size_that_leaves_out_the_originals_wins_with_a_warning(folder, tmp_path, capsys):
+    uploads, images = folder / "uploads", folder / "images"
+    first, second = prcwm.Originals.open(images).sizes
+    given = {"originals": images, "effort": "fast", "dry_run": True}
+    assert not prcwm.scan(uploads, tmp_path, KEY, sizes=[first, second], **given).remarks
+    (remark,) = prcwm.scan(uploads, tmp_path, KEY, sizes=first, **given).remarks
+    assert remark.startswith("originals were generated at {}x{},".format(*second))
+    flags = ["--key", KEY, "--effort", "fast", "--originals", str(images)]
+    flags += ["--size", "{}x{}".format(*first)]
+    assert main(["detect", str(uploads / "sea.jpg"), *flags]) == 0
+    assert f"warning: {remark}" in capsys.readouterr().err
+
+
 def test_trace_goes_by_the_origin_id_though_the_originals_have_moved(folder, tmp_path):
     moved = shutil.copytree(folder / "images", tmp_path / "moved")
     prcwm.trace(folder / "verdicts", moved, tmp_path / "traced", **RUN)

@@ -29,7 +29,7 @@ def run(args: argparse.Namespace) -> int:
     from prcwm.pipelines.detect import detect_files, with_originals
     from prcwm.pipelines.keys import as_keys
     from prcwm.pipelines.provenance import provenance_of_inputs
-    from prcwm.pipelines.suiting import suited
+    from prcwm.pipelines.suiting import about_sizes_of, suited
     from prcwm.tracing.join import parts_of
     from prcwm.watermark.originals.originals import originals_for
 
@@ -39,7 +39,8 @@ def run(args: argparse.Namespace) -> int:
     originals = originals_for(keys, args.originals)
     settings = originals.with_their_models(settings)
     choice = suited(settings, keys, provenance_of_inputs(sources))
-    for label, texts in (("note", choice.notes), ("warning", choice.warnings)):
+    warnings = [*about_sizes_of(originals, settings), *choice.warnings]
+    for label, texts in (("note", choice.notes), ("warning", warnings)):
         for text in texts:
             print(printable(f"{label}: {text}"), file=sys.stderr)
     settings = choice.settings
