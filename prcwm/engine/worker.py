@@ -17,7 +17,7 @@ import pyarrow as pa
 import ray
 
 from prcwm.data.locations import Location
-from prcwm.data.locations.s3_requests import requests_in_flight
+from prcwm.data.locations.service import requests_in_flight
 from prcwm.data.schemas import error_cause
 from prcwm.engine.gpu import require_cuda
 from prcwm.engine.manifest import Manifest

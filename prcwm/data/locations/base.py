@@ -59,9 +59,9 @@ class Location(ABC):
             )
         return _KINDS[scheme.lower()].from_url(rest)
 
-    @staticmethod
+    @classmethod
     @abstractmethod
-    def from_url(rest: str) -> "Location":
+    def from_url(cls, rest: str) -> "Location":
         """From what follows `SCHEME://`."""
 
     @property

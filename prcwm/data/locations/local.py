@@ -25,8 +25,8 @@ class LocalLocation(Location):
     is_local: ClassVar[bool] = True
     schemes: ClassVar[tuple[str, ...]] = ("file",)
 
-    @staticmethod
-    def from_url(rest: str) -> "LocalLocation":
+    @classmethod
+    def from_url(cls, rest: str) -> "LocalLocation":
         """The path becomes absolute, because workers have their own working directory."""
         path = os.path.expanduser(_for_the_system(rest))  # noqa: PTH111 (Path's can raise)
         return LocalLocation(str(Path(path).absolute()))

@@ -6,8 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from prcwm.data.locations import Location
-from prcwm.data.locations import s3 as s3_module
+from prcwm.data.locations import Location, S3Location, objects
 from prcwm.errors import StorageError
 from tests.support.s3 import in_turn
 
@@ -64,7 +63,7 @@ def test_a_missing_bucket_is_named(s3):
 @pytest.mark.parametrize("s3", ["moto"], indirect=True)
 def test_the_store_itself_refuses_a_writer_who_looked_too_early(s3, monkeypatch):
     (s3 / "f").write_bytes(b"first")
-    monkeypatch.setattr(s3_module.S3Location, "stat", lambda _: None)
+    monkeypatch.setattr(S3Location, "stat", lambda _: None)
     with pytest.raises(FileExistsError):
         (s3 / "f").write_bytes(b"second", overwrite=False)
     assert (s3 / "f").read_bytes() == b"first"
@@ -79,7 +78,7 @@ def test_an_object_replaced_under_a_reader_is_noticed(s3):
 
 
 def test_a_large_file_goes_up_in_parts(s3, proxy, tmp_path, monkeypatch):
-    monkeypatch.setattr(s3_module, "_PART_BYTES", 5 * 2**20)
+    monkeypatch.setattr(objects, "PART_BYTES", 5 * 2**20)
     (tmp_path / "f").write_bytes(DATA * 120)
     proxy.fault = in_turn(None, "503", method="PUT")
     (s3 / "f").write_file(tmp_path / "f", overwrite=False)

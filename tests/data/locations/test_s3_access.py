@@ -1,13 +1,12 @@
 """Credentials that come and go, buckets that are not one's own, and names that cannot exist."""
 
-import threading
-
 import botocore.session
 import pytest
 
 from benchmarks.listing_server import CONTENT, listing_server
 from prcwm.data.images import ImageSource, load_images
-from prcwm.data.locations import Location, s3_requests
+from prcwm.data.locations import Location, S3Location
+from prcwm.data.locations.s3_service import S3Service
 from prcwm.errors import StorageError
 from tests.support.s3 import use_server
 
@@ -16,8 +15,7 @@ FILE, DENIED = Location.parse("s3://bucket/a.png"), (403, "AccessDenied")
 
 @pytest.fixture
 def server(monkeypatch):
-    monkeypatch.setattr(s3_requests, "_found_public", set())
-    monkeypatch.setattr(s3_requests, "_has_had_credentials", threading.Event())
+    monkeypatch.setattr(S3Location, "service", S3Service())  # one that has had no credentials
     with listing_server(["a.png"]) as running:
         use_server(running.variables, monkeypatch)
         yield running

@@ -1,7 +1,7 @@
 """List a prefix in key order, with many requests in flight.
 
-S3 gives a thousand keys a request, but can start after any key. So the keys that are left are cut
-into ranges, whose borders are guessed from the last page. A bad guess costs one small request.
+A store gives a thousand keys a request, but most can start at any key. So the keys that are left
+are cut into ranges, whose borders are guessed from the last page. A bad guess costs one request.
 """
 
 import os
@@ -26,17 +26,22 @@ Object = tuple[str, int, str]  # key, size and version
 
 class Page(NamedTuple):
     objects: list[Object]
-    token: str | None  # continues it, unless it is the last
+    token: Any  # continues it, unless it is the last. Only its store knows what it means
 
 
-Fetch = Callable[[int, dict[str, Any]], Page]  # takes the most keys, and where to start
+class Start(NamedTuple):
+    after: str | None = None  # a page may repeat this key
+    token: Any = None  # of the page before, which outweighs `after`
+
+
+Fetch = Callable[[int, Start], Page]  # takes the most keys, and where to start
 
 
 @dataclass(eq=False)
 class _Range:
     after: str
     last: str | None  # that belongs to it; None is no limit
-    token: str | None = None
+    token: Any = None
     waiting: deque[list[Object]] = field(default_factory=deque)
     keys_waiting: int = 0
     request: Future[Page] | None = None
@@ -46,7 +51,7 @@ class _Range:
 def list_objects(fetch: Fetch, prefix: str) -> Iterator[Object]:
     """The first pages are fetched one by one. So are all, from a store that does not sort them."""
     threads, pages, is_sorted, before = _threads(), 0, True, ""
-    start: dict[str, Any] = {}
+    start = Start()
     while True:
         page = fetch(_PAGE, start)
         yield from page.objects
@@ -57,7 +62,7 @@ def list_objects(fetch: Fetch, prefix: str) -> Iterator[Object]:
         if threads > 1 and is_sorted and pages >= _SERIAL_PAGES and page.objects:
             yield from _Ranges(fetch, prefix, threads).after(page)
             return
-        start = {"ContinuationToken": page.token}
+        start = Start(token=page.token)
 
 
 class _Ranges:
@@ -96,12 +101,8 @@ class _Ranges:
             if ahead > _KEYS_AHEAD or (len(asked) >= self._threads and each is not self._ranges[0]):
                 break
             if not (each.is_done or each.request):
-                start = (
-                    {"ContinuationToken": each.token} if each.token else {"StartAfter": each.after}
-                )
-                each.request = executor.submit(
-                    self._fetch, _PAGE if each.token else _FIRST_PAGE, start
-                )
+                most = _PAGE if each.token else _FIRST_PAGE
+                each.request = executor.submit(self._fetch, most, Start(each.after, each.token))
                 asked[each.request] = each
         # Far ranges can keep every thread busy while the nearest, which all wait for, has one.
         near, ahead = 0, 0

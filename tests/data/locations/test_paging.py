@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.listing_server import listing_server
-from prcwm.data.locations import Location, s3_listing
-from prcwm.data.locations.s3_listing import Page, list_objects
+from prcwm.data.locations import Location, paging
+from prcwm.data.locations.paging import Page, list_objects
 from prcwm.errors import StorageError
 from tests.support.s3 import AWKWARD_NAMES, use_server
 
@@ -16,7 +16,7 @@ from tests.support.s3 import AWKWARD_NAMES, use_server
 @pytest.fixture
 def small_pages(monkeypatch):
     for name, value in {"_PAGE": 5, "_FIRST_PAGE": 2, "_KEYS_AHEAD": 40, "_THREADS": 8}.items():
-        monkeypatch.setattr(s3_listing, name, value)
+        monkeypatch.setattr(paging, name, value)
 
 
 def listed(keys, honours_start=True):
@@ -24,8 +24,8 @@ def listed(keys, honours_start=True):
 
     def fetch(most, start):
         asked.append(start)
-        first = bisect(keys, start["StartAfter"]) if "StartAfter" in start and honours_start else 0
-        first = int(start.get("ContinuationToken", first))
+        first = bisect(keys, start.after) if start.after and honours_start else 0
+        first = int(start.token or first)
         end = first + most
         return Page([(key, 0, "") for key in keys[first:end]], str(end) * (end < len(keys)))
 
@@ -46,7 +46,7 @@ def test_a_store_that_does_not_sort_is_listed_serially_or_refused(small_pages):
     keys = [f"p/{n:03}" for n in range(100)]
     shuffled = random.Random(0).sample(keys, len(keys))
     found, asked = listed(shuffled)
-    assert found == shuffled and not any("StartAfter" in start for start in asked)
+    assert found == shuffled and not any(start.after for start in asked)
     with pytest.raises(StorageError, match="PRCWM_LIST_THREADS=1"):
         listed(keys[:20] + keys[:19:-1])
 
@@ -61,7 +61,7 @@ def test_real_servers_give_the_same_in_parallel(s3, small_pages):
 
 
 def test_only_a_window_is_fetched_ahead_of_the_reader(monkeypatch):
-    monkeypatch.setattr(s3_listing, "_KEYS_AHEAD", 2000)
+    monkeypatch.setattr(paging, "_KEYS_AHEAD", 2000)
     monkeypatch.setenv("PRCWM_LIST_THREADS", "4")
     keys = [f"in/{n:06} +%.png" for n in range(60_000)]
     with listing_server(keys) as server:
