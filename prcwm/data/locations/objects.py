@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any, BinaryIO, ClassVar, NamedTuple, Self, TypeVar
 
 from prcwm.data.locations.base import Entry, Location
-from prcwm.data.locations.paging import Object, Page, Start, list_objects
+from prcwm.data.locations.paging import Object, Page, Start, list_objects, list_serially
 from prcwm.data.locations.ranged import RangedReader
-from prcwm.data.locations.service import ExistsAfterRetry, RangePastEnd, Service
+from prcwm.data.locations.service import ExistsAfterRetry, RangePastEnd, Service, Unsupported
 from prcwm.errors import InputError, StorageError
 
 T = TypeVar("T")
@@ -91,12 +91,7 @@ class ObjectLocation(Location):
         return None if head is None else Entry(self, self.name, head.size, head.version)
 
     def is_dir(self) -> bool:
-        if not self.key:
-            return True
-        page = self._page(1, Start())
-        while page.token and not page.objects:
-            page = self._page(1, Start(token=page.token))
-        return bool(page.objects)
+        return not self.key or any(list_serially(self._page, most=1))
 
     def walk(self) -> Iterator[Entry]:
         kind, start = type(self), len(self._prefix)
@@ -119,6 +114,17 @@ class ObjectLocation(Location):
         with suppress(FileNotFoundError):
             self._remove()
 
+    def store_refuses_second_writer(self) -> bool:
+        """Whether the store itself keeps a write from replacing an object. Writes this one."""
+        self.write_bytes(b"")
+        try:
+            self._put_on_condition(b"")
+        except FileExistsError:
+            return True
+        except Unsupported:
+            return False
+        return False  # it has ignored the condition
+
     @abstractmethod
     def _head(self) -> Head:
         """FileNotFoundError unless this is an object."""
@@ -139,6 +145,10 @@ class ObjectLocation(Location):
 
     @abstractmethod
     def _remove(self) -> None: ...
+
+    def _put_on_condition(self, data: bytes) -> None:
+        """Leaves it to the store alone to notice that the name is taken."""
+        self._put(data, overwrite=False)
 
     def _objects(self) -> Iterator[Object]:
         return list_objects(self._page, self._prefix)

@@ -65,6 +65,15 @@ def list_objects(fetch: Fetch, prefix: str) -> Iterator[Object]:
         start = Start(token=page.token)
 
 
+def list_serially(fetch: Fetch, most: int = _PAGE) -> Iterator[Object]:
+    """For a store that cannot start at a key. A page has at most `most` objects."""
+    page = fetch(most, Start())
+    yield from page.objects
+    while page.token:
+        page = fetch(most, Start(token=page.token))
+        yield from page.objects
+
+
 class _Ranges:
     def __init__(self, fetch: Fetch, prefix: str, threads: int) -> None:
         self._fetch, self._prefix, self._threads = fetch, prefix, threads

@@ -1,5 +1,7 @@
 """The way to S3: boto3's client, and what its errors mean."""
 
+import logging
+import os
 import re
 from typing import Any
 from urllib.parse import unquote_plus
@@ -45,6 +47,8 @@ _BY_CODE = {
     "NotImplemented": Fault.UNSUPPORTED,
 }
 
+_log = logging.getLogger(__name__)
+
 
 class S3Service(Service):
     variables = ("AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3", "AWS_PROFILE", "AWS_ACCESS_KEY_ID")
@@ -54,6 +58,23 @@ class S3Service(Service):
         f"{PUBLIC_VARIABLE}, and one that charges its readers in {REQUESTER_PAYS_VARIABLE}."
     )
     archive_advice = "restore it from Glacier first"
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._without_conditions: set[tuple[str | None, str]] = set()  # endpoint and bucket
+
+    def takes_conditions(self, bucket: str) -> bool:
+        """As far as is known, this bucket does not refuse a write for its If-None-Match."""
+        return (_endpoint(), bucket) not in self._without_conditions
+
+    def note_lack_of_conditions(self, bucket: str) -> None:
+        if self.takes_conditions(bucket):
+            self._without_conditions.add((_endpoint(), bucket))
+            _log.warning(
+                "the store of s3://%s has no conditional writes, so prcwm looks before it writes. "
+                "Run one command at a time on an output or a new key",
+                bucket,
+            )
 
     def new_client(self, signed: bool) -> Any:
         import boto3
@@ -102,6 +123,10 @@ class S3Service(Service):
         if isinstance(error, boto.BotoCoreError | Boto3Error):
             return Fault.MISCONFIGURED
         return None
+
+
+def _endpoint() -> str | None:
+    return os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
 
 
 def _agree_to_pay(params: dict[str, Any], model: Any, **_: Any) -> None:
