@@ -10,6 +10,7 @@ from typing import BinaryIO, ClassVar, TypeAlias
 
 from prcwm.errors import InputError
 
+URLS = "an s3://, gs:// or az:// URL"  # as messages and help texts name them
 _URL = re.compile(r"([a-zA-Z][a-zA-Z0-9+.-]+)://(.*)", re.DOTALL)
 _KINDS: dict[str, type["Location"]] = {}  # by URL scheme
 
@@ -29,7 +30,7 @@ class Entry:
 
 
 class Location(ABC):
-    """A file or folder, local or on S3. Frozen, hashable and picklable.
+    """A file or folder, local or in a cloud. Frozen, hashable and picklable.
 
     A fault of one file raises FileNotFoundError, PermissionError or the like. A fault of the
     storage itself raises StorageError, which is no OSError, so that nobody blames a file for it.
@@ -49,12 +50,12 @@ class Location(ABC):
             return location
         text = os.fspath(location)
         if not text or "\0" in text:
-            raise InputError(f"{text!r} is no location. Give a path or an s3:// URL.")
+            raise InputError(f"{text!r} is no location. Give a path or {URLS}.")
         url = _URL.fullmatch(text)
         scheme, rest = url.groups() if url else ("file", text)
         if scheme.lower() not in _KINDS:
             raise InputError(
-                f"{scheme}:// locations are not supported. Give a path or an s3:// URL; "
+                f"{scheme}:// locations are not supported. Give a path or {URLS}; "
                 "AWS_ENDPOINT_URL selects another S3-compatible store."
             )
         return _KINDS[scheme.lower()].from_url(rest)
