@@ -3,7 +3,7 @@ PYTHON ?= $(shell command -v python3.11 || echo python3)
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: install demo test lint test-slow test-faults test-sd21 test-install test-lowest fuzz cluster constraints
+.PHONY: install demo test lint test-slow test-faults test-sd21 test-install test-lowest azurite fuzz cluster constraints
 
 install: .venv/installed
 
@@ -31,6 +31,10 @@ test-lowest:
 	.venv-lowest/bin/pip install --quiet -c .venv-lowest/bounds.txt --editable '.[dev]'
 	.venv-lowest/bin/pip install --quiet --no-deps invisible-watermark
 	.venv-lowest/bin/pytest -n 2 --dist loadfile
+
+# Azure's emulator, for the tests of az://. Later versions need Node.js 21.
+azurite: | $(BIN)/python
+	npm install --global --prefix .venv --ignore-scripts --no-audit --no-fund --loglevel error azurite@3.35.0
 
 fuzz: .venv/installed-dev
 	FUZZ_SECONDS=$${FUZZ_SECONDS:-60} $(BIN)/pytest tests/test_fuzz.py

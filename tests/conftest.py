@@ -4,18 +4,24 @@ from pathlib import Path
 
 import pytest
 
-# Set before boto3, Ray, ONNX Runtime or the hub client is imported: tests talk to loopback only.
+# Set before Ray, ONNX Runtime or a cloud's client is imported: tests talk to loopback only.
 os.environ.update(
     AWS_EC2_METADATA_DISABLED="true",
+    AZURE_TOKEN_CREDENTIALS="EnvironmentCredential",
     HF_HUB_OFFLINE="1",
+    NO_GCE_CHECK="true",
     ORT_DISABLE_TELEMETRY="1",
     RAY_USAGE_STATS_ENABLED="0",
     RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",
 )
+for name in [name for name in os.environ if name.startswith("AZURE_STORAGE_")]:
+    del os.environ[name]  # a developer's own account would outweigh the emulator's
 if "PYTEST_XDIST_WORKER" in os.environ:  # two test processes share the cores
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", OMP_WAIT_POLICY="PASSIVE")
 
-pytest_plugins = [f"tests.support.{name}" for name in ("s3", "local_ray", "cluster", "seeding")]
+pytest_plugins = [
+    f"tests.support.{name}" for name in ("s3", "stores", "local_ray", "cluster", "seeding")
+]
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

@@ -58,9 +58,9 @@ def use_server(variables, monkeypatch):
 
 
 @contextmanager
-def unreliable(endpoint):
-    """A proxy whose `.fault(method, path)` chooses what befalls each request; see `_Relay`."""
-    with ThreadingHTTPServer(("127.0.0.1", 0), _Relay) as server:
+def unreliable(endpoint, handler=None):
+    """A proxy whose `.fault(method, path)` chooses what befalls each request; see `Relay`."""
+    with _Proxy(("127.0.0.1", 0), handler or Relay) as server:
         server.upstream = endpoint.removeprefix("http://")
         server.endpoint = f"http://127.0.0.1:{server.server_port}"
         server.fault = lambda method, path: None
@@ -79,7 +79,13 @@ def in_turn(*faults, method=None):
     return lambda seen, path: next(left, None) if method in (None, seen) else None
 
 
-class _Relay(BaseHTTPRequestHandler):
+class _Proxy(ThreadingHTTPServer):
+    request_queue_size = 64  # racing writers all connect at once
+
+
+class Relay(BaseHTTPRequestHandler):
+    """A fault is one of the names below, or a whole answer: the status, headers and body."""
+
     protocol_version = "HTTP/1.1"
 
     def relay(self):
@@ -88,7 +94,9 @@ class _Relay(BaseHTTPRequestHandler):
         if fault:
             self.server.injected.append(fault)
         self.close_connection = True
-        if fault in _REFUSALS:
+        if isinstance(fault, tuple):
+            self.answer(*fault)
+        elif fault in _REFUSALS:
             status, code = _REFUSALS[fault]
             self.answer(status, {}, f"<Error><Code>{code}</Code></Error>".encode())
         elif fault != "drop":
