@@ -10,7 +10,7 @@ from importlib.metadata import version
 from typing import Any
 
 from prcwm.data.listing import list_files
-from prcwm.data.locations import Location
+from prcwm.data.locations import Location, ObjectLocation
 from prcwm.engine import gpu, session
 from prcwm.errors import InputError, JobError, PrcwmError, StorageError
 from prcwm.host import WORKERS_VARIABLE
@@ -21,6 +21,7 @@ from prcwm.watermark.settings import GenerationSettings
 
 _LIBRARIES = ("torch", "diffusers", "transformers", "ray", "numpy", "pyarrow")
 _PROBE = "._prcwm-doctor"  # a job takes an output that holds only this for an empty one
+_DRIVERS_PROBE = "._prcwm-doctor-twice"  # which no other node deletes between two writes
 _STEPS = 10
 _NODE_SECONDS = 3600.0  # a node may have to download the model
 
@@ -165,7 +166,7 @@ class _Node:
         if (location := self._asked.input) is None:
             return "not checked; give --input"
         if (file := next(list_files(location), None)) is None:
-            raise InputError(f"{location} is empty here. Mount it on every node, or use S3.")
+            raise InputError(f"{location} is empty here. Mount it on every node, or use a bucket.")
         file.location.read_bytes(0, 1)
         job_input = JobInput(location, self._asked.input_options)
         words = job_input.check(self._asked.is_driver)
@@ -181,7 +182,10 @@ class _Node:
         probe.write_bytes(b"")
         with suppress(StorageError):  # a strict policy lets nobody delete
             probe.delete()
-        return f"wrote to {self._asked.output}; {state}"
+        words = f"wrote to {self._asked.output}; {state}"
+        if self._asked.is_driver and isinstance(probe, ObjectLocation):
+            words += f"; {_against_a_second_writer(probe.parent)}"
+        return words
 
     def round_trip(self) -> str:
         from prcwm.watermark.detector import Detector
@@ -200,6 +204,16 @@ class _Node:
         return (
             f"marked a {image.width} x {image.height} image; the {verdict.stage} read its message"
         )
+
+
+def _against_a_second_writer(output: ObjectLocation) -> str:
+    probe = output / _DRIVERS_PROBE
+    is_guarded = probe.store_refuses_second_writer()
+    with suppress(StorageError):
+        probe.delete()
+    if is_guarded:
+        return "the store refuses a second writer"
+    return "the store has no conditional writes, so run one command at a time on this output"
 
 
 def _versions() -> dict[str, str]:

@@ -7,6 +7,7 @@ from prcwm.pipelines import doctor
 from tests.support.files import write
 from tests.support.marked import KEY
 from tests.support.pictures import png
+from tests.support.stores import CLOUDS
 
 
 def lines(capsys):
@@ -102,6 +103,22 @@ def test_an_output_fails_if_a_job_would_refuse_it(examine, output, words):
     passed, said = examine(f"--output {output}")["output"]
     assert not passed
     assert words in said
+
+
+@pytest.mark.parametrize(
+    ("store", "words"),
+    [
+        *[(store, "refuses a second writer") for store in (*CLOUDS, "directory bucket")],
+        ("no conditions", "has no conditional writes"),
+        ("rclone", "has no conditional writes"),  # it ignores them
+    ],
+    indirect=["store"],
+)
+def test_a_store_is_asked_whether_it_refuses_a_second_writer(examine, store, words):
+    passed, said = examine(f"--output {store}")["output"]
+    assert passed
+    assert words in said
+    assert not list(store.walk())
 
 
 def test_a_begun_job_is_held_to_what_was_given(examine):
