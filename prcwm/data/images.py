@@ -39,7 +39,7 @@ __all__ = [
 
 
 class ImageSource(Source[ImageRef]):
-    """The images of a folder, glob, S3 prefix, tar, zip, Parquet file or list of locations.
+    """The images of a folder, glob, tar, zip, Parquet file or list of locations.
 
     An id is the input's own where it has one, and otherwise its path below `location`.
     """

@@ -66,7 +66,7 @@ class PromptRecord:
 
 
 class PromptSource(Source[PromptRecord]):
-    """The prompts of a file, folder or glob, local or on S3.
+    """The prompts of a file, folder or glob, local or in a bucket.
 
     A row without an id is numbered from 000000, after its file's name if there can be several
     files. With `images_per_prompt` above 1, each prompt comes that often, as ID-0, ID-1 and so on.

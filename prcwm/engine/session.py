@@ -19,6 +19,8 @@ from prcwm.errors import InputError, JobError
 # What workers on other machines take from the driver. Credentials are each node's own.
 _SHARED = (
     *("AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3", "AWS_REGION", "AWS_DEFAULT_REGION"),
+    *("STORAGE_EMULATOR_HOST", "GOOGLE_CLOUD_PROJECT"),
+    *("AZURE_STORAGE_ACCOUNT", "AZURE_STORAGE_ACCOUNT_NAME", "AZURE_STORAGE_SERVICE_ENDPOINT"),
     *("PRCWM_STORAGE_PATIENCE", "PRCWM_PUBLIC_BUCKETS", "PRCWM_REQUESTER_PAYS"),
 )
 _NICENESS = "RAY_worker_niceness"

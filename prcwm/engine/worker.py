@@ -75,7 +75,7 @@ class Worker:
         if unseen := assignment.output if lacks_output else self._unseen_input():
             raise InputError(
                 f"the worker on {place} cannot see {unseen}, which the driver can. "
-                "Use s3:// locations, or a file system that every node mounts at the same path."
+                "Use a bucket, or a file system that every node mounts at the same path."
             )
         if ray.get_gpu_ids():
             try:

@@ -64,7 +64,7 @@ def evaluate(
 
     Args:
         prompts: As for `generate`, with `prompt_column`, `id_column`, `encoding` and `limit`.
-        output: A new folder or S3 prefix, or this job's own.
+        output: A new folder or bucket prefix, or this job's own.
         preset: `quick`, `standard` or `paper`. It supplies whatever is left out.
         schemes: Each is `name:option=value:…`, or a class (`schemes.protocol.Scheme`).
         attacks: Each is `name:strength:…`.

@@ -60,7 +60,7 @@ def calibrate(
 
     Args:
         prompts: As for `generate`, with `prompt_column`, `id_column`, `encoding` and `limit`.
-        output: A new folder or S3 prefix. `scan` and `Detector` then take it as their `reader`.
+        output: A new folder or bucket prefix. `scan` and `Detector` then take it as their `reader`.
         from_pairs: `prompts` is instead a folder of images with their noise (docs/readers.md).
             The model's weights are then not needed.
         start_from: A reader to go on from, or the name of a model whose shipped reader that is.

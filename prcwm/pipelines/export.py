@@ -47,8 +47,8 @@ def export(
     """Copy the rows of a generate, scan or trace output into other files.
 
     Args:
-        output: The job's folder or S3 prefix.
-        destination: A path or an s3:// URL outside it.
+        output: The job's folder or bucket prefix.
+        destination: A path or a URL outside it.
         format: `images`, `webdataset`, `csv` or `jsonl`. By default the destination's extension
             decides; failing that, a generate output gives images and the others give CSV.
         flagged: Keep only a scan's watermarked rows.

@@ -50,7 +50,7 @@ def generate(
 
     Args:
         prompts: A file, folder or glob of text, CSV, JSON, Parquet or Excel.
-        output: A new folder or S3 prefix, or this job's own.
+        output: A new folder or bucket prefix, or this job's own.
         key: A key, or the location of its file.
         message: For rows that have none of their own. Without it, a robust key gives each such
             image an id of its own, and a paper key gives it zeros.

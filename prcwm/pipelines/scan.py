@@ -66,7 +66,7 @@ def scan(
     Args:
         images: A folder, glob, archive, Parquet file, list of locations, S3 Inventory or
             `generate` output.
-        output: A new folder or S3 prefix, or this job's own.
+        output: A new folder or bucket prefix, or this job's own.
         keys: Keys, or the locations of their files.
         originals: Outputs of `generate`, or a glob of them, to test each image against. Their
             index is built first, as far as storage lacks it. An indexed key needs them.

@@ -43,7 +43,7 @@ def trace(
     Args:
         verdicts: The output of `scan`.
         originals: One or more outputs of `generate`, or a glob of them.
-        output: A new folder or S3 prefix, or this job's own.
+        output: A new folder or bucket prefix, or this job's own.
         limit: Take only the first flagged rows.
         options: The fields of `RunOptions`, such as `workers` and `address`.
 

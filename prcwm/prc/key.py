@@ -73,7 +73,7 @@ class Key:
 
     @classmethod
     def load(cls, location: LocationLike) -> "Key":
-        """Read a key file, local or on S3. KeyFileError if it is missing, damaged or too new."""
+        """Read a key from a path or a URL. KeyFileError if it is missing, damaged or too new."""
         return read_key(location, cls)
 
     def save(self, location: LocationLike) -> None:

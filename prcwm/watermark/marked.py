@@ -32,7 +32,7 @@ def marked(
             any scheduler, LoRA, offloading or precision, and is left as it is.
         key: The key to mark with.
         ids: Give each image an id of its own as its message, and return them in hex as `ids`.
-        originals: A folder or S3 prefix in which to record each image, for `scan --originals`
+        originals: A folder or bucket prefix in which to record each image, for `scan --originals`
             and `trace`. It implies `ids`, and an indexed key needs it.
 
     Raises:

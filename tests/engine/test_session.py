@@ -47,6 +47,15 @@ def test_it_starts_silently_and_connects_to_loopback_only(tmp_path):
     assert not list(home.iterdir())
 
 
+def test_a_clusters_workers_are_told_the_stores_and_no_credential(monkeypatch):
+    stores = ("AWS_ENDPOINT_URL", "STORAGE_EMULATOR_HOST", "AZURE_STORAGE_SERVICE_ENDPOINT")
+    credentials = ("AWS_SECRET_ACCESS_KEY", "AZURE_STORAGE_KEY", "AZURE_STORAGE_CONNECTION_STRING")
+    for name in (*stores, *credentials):
+        monkeypatch.setenv(name, "set")
+    monkeypatch.setattr(session, "_private", False)
+    assert set(session.worker_environment()) & {*stores, *credentials} == set(stores)
+
+
 def test_workers_have_the_drivers_priority(local_ray):
     import ray
 

@@ -20,8 +20,10 @@ def register(commands: Commands) -> None:
         "train a reader on them; or train it on your own pairs. "
         "No key is involved. Run it again to resume.",
     )
-    parser.add_argument("prompts", metavar="PROMPTS", help="a file, folder or glob; local or s3://")
-    parser.add_argument("output", metavar="OUTPUT", help="a folder or s3:// prefix")
+    parser.add_argument(
+        "prompts", metavar="PROMPTS", help="a file, folder or glob; local, s3://, gs:// or az://"
+    )
+    parser.add_argument("output", metavar="OUTPUT", help="a folder; local, s3://, gs:// or az://")
     parser.add_argument(
         "--from-pairs",
         action="store_true",

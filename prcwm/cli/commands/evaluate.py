@@ -38,8 +38,10 @@ def register(commands: Commands) -> None:
         description="Mark, attack and detect an image for each prompt and scheme, under throwaway "
         "keys. `prcwm report OUTPUT` then draws the plots. Run it again to resume.",
     )
-    parser.add_argument("prompts", metavar="PROMPTS", help="a file, folder or glob; local or s3://")
-    parser.add_argument("output", metavar="OUTPUT", help="a folder or s3:// prefix")
+    parser.add_argument(
+        "prompts", metavar="PROMPTS", help="a file, folder or glob; local, s3://, gs:// or az://"
+    )
+    parser.add_argument("output", metavar="OUTPUT", help="a folder; local, s3://, gs:// or az://")
     options.add_settings(parser, GenerationSettings, SAMPLING)
     group = parser.add_argument_group("the experiment")
     group.add_argument(

@@ -13,7 +13,9 @@ def register(commands: Commands) -> None:
         description="Write a job's output as image files, WebDataset tars, CSV or JSON Lines.",
     )
     parser.add_argument("output", metavar="OUTPUT", help="the output of generate, scan or trace")
-    parser.add_argument("destination", metavar="DEST", help="a folder, a file or an s3:// URL")
+    parser.add_argument(
+        "destination", metavar="DEST", help="a folder or a file; local, s3://, gs:// or az://"
+    )
     parser.add_argument(
         "--format",
         choices=("images", "webdataset", "csv", "jsonl"),

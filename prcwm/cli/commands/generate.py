@@ -17,8 +17,12 @@ def register(commands: Commands) -> None:
         help="make a watermarked image for each prompt",
         description="Make a watermarked image for each prompt. Run it again to resume.",
     )
-    parser.add_argument("prompts", metavar="PROMPTS", help="a file, folder or glob; local or s3://")
-    parser.add_argument("output", metavar="OUTPUT", help="a folder or s3:// prefix for Parquet")
+    parser.add_argument(
+        "prompts", metavar="PROMPTS", help="a file, folder or glob; local, s3://, gs:// or az://"
+    )
+    parser.add_argument(
+        "output", metavar="OUTPUT", help="a folder for Parquet; local, s3://, gs:// or az://"
+    )
     mark = parser.add_argument_group("the watermark")
     mark.add_argument("--key", help="a key file from `prcwm key new`")
     mark.add_argument(

@@ -11,7 +11,7 @@ from prcwm.cli.options import given
 if TYPE_CHECKING:
     from prcwm.prc.key import Key
 
-_KEY_HELP = "the key file: a path or an s3:// URL"
+_KEY_HELP = "the key file; local, s3://, gs:// or az://"
 _NO_CODE_CHOSEN = (
     "This key has the paper's code, since no --code was given. If you will keep the outputs of "
     "`prcwm generate`, --code indexed hides better and survives far more. "

@@ -19,7 +19,9 @@ def register(commands: Commands) -> None:
         metavar="IMAGES",
         help="a folder, glob, tar, zip, Parquet file, list, S3 Inventory or generate output",
     )
-    parser.add_argument("output", metavar="OUTPUT", help="a folder or s3:// prefix for Parquet")
+    parser.add_argument(
+        "output", metavar="OUTPUT", help="a folder for Parquet; local, s3://, gs:// or az://"
+    )
     parser.add_argument(
         "--skip-done",
         action="append",

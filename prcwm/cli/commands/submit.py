@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from prcwm.cli.main import Commands, build_parser
+from prcwm.data.locations import URLS
 from prcwm.errors import InputError
 from prcwm.models.tensor_files import SUFFIXES
 from prcwm.watermark.settings import DetectionSettings, GenerationSettings
@@ -28,7 +29,8 @@ _LOCATIONS = (
     "reference",
     "lora",
 )
-_CREDENTIAL = re.compile("SECRET|PASSWORD|TOKEN$|_KEY$", re.IGNORECASE)
+_CREDENTIAL = re.compile("SECRET|PASSWORD|TOKEN$|_KEY$|CONNECTION_STRING", re.IGNORECASE)
+_SAS_SIGNATURE = re.compile("[?&]sig=")  # Azure's portal hands it out inside an endpoint's URL
 
 
 def register(commands: Commands) -> None:
@@ -50,7 +52,7 @@ def register(commands: Commands) -> None:
         action="append",
         default=[],
         metavar="NAME=VALUE",
-        help="a variable for the job, such as AWS_ENDPOINT_URL; never a credential",
+        help="a variable for the job, such as AZURE_STORAGE_ACCOUNT; never a credential",
     )
     parser.add_argument("--no-wait", action="store_true", help="print the job's id and leave")
     parser.add_argument("job", nargs="+", metavar="JOB", help="a job and its arguments")
@@ -100,14 +102,14 @@ def _check_job(job: list[str]) -> None:
     kind.of(**{name: getattr(parsed, name, None) for name in kind.model_fields})
     if not all(map(_means_the_same_there, _keys(parsed))):
         raise InputError(  # without the value, which may be the key itself
-            "--key must say where the cluster finds the key: an s3:// URL, or the absolute path "
+            f"--key must say where the cluster finds the key: {URLS}, or the absolute path "
             "of a secret that is mounted there. The key itself is never sent."
         )
     for location in _locations(parsed):
         if not _means_the_same_there(location):
             raise InputError(
                 f"{location!r} is relative to this folder, which the cluster does not have. "
-                "Give an s3:// URL, or an absolute path that every node mounts."
+                f"Give {URLS}, or an absolute path that every node mounts."
             )
 
 
@@ -127,14 +129,14 @@ def _locations(parsed: argparse.Namespace) -> Iterator[str]:
 
 
 def _means_the_same_there(location: str) -> bool:
-    return location.startswith(("/", "s3://", "s3a://", "file:///"))
+    return location.startswith(("/", "s3://", "s3a://", "gs://", "az://", "file:///"))
 
 
 def _variable(assignment: str) -> tuple[str, str]:
     name, equals, value = assignment.partition("=")
     if not (name and equals):
         raise InputError("--env takes NAME=VALUE.")
-    if _CREDENTIAL.search(name):
+    if _CREDENTIAL.search(name) or _SAS_SIGNATURE.search(value):
         raise InputError(
             f"{name} looks like a credential, and the Jobs API shows a job's variables to all its "
             "users. Give the nodes a role or a mounted secret instead."

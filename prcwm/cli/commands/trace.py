@@ -19,7 +19,9 @@ def register(commands: Commands) -> None:
     parser.add_argument(
         "originals", metavar="ORIGINALS", nargs="+", help="outputs of generate, or a glob of them"
     )
-    parser.add_argument("output", metavar="OUTPUT", help="a folder or s3:// prefix for Parquet")
+    parser.add_argument(
+        "output", metavar="OUTPUT", help="a folder for Parquet; local, s3://, gs:// or az://"
+    )
     options.add_job_options(parser)
     parser.set_defaults(run=run)
 

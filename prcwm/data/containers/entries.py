@@ -37,7 +37,7 @@ def resolve(entry: str, table: Location) -> Location:
     if entry.lower().startswith(("http://", "https://")):
         raise ImageError(_WEB_ADDRESS)
     if "\0" in entry or len(entry) > MAX_LOCATION_CHARS:
-        raise ImageError("bad row: this is not a path or an s3:// URL")
+        raise ImageError("bad row: this is not a path or a URL")
     if entry.startswith("file://"):
         entry = unquote(urlsplit(entry).path)
     try:
