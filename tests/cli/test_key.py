@@ -4,6 +4,7 @@ import pytest
 
 from prcwm.cli.main import main
 from prcwm.prc.key import Key
+from tests.support.stores import CLOUDS, on
 
 
 @pytest.fixture
@@ -64,8 +65,9 @@ def test_import_converts_and_warns_of_weak_rows(key_command, tmp_path, shared_da
     assert "15 repeated or zero generator rows" in err
 
 
-def test_a_key_lives_on_s3_too(key_command, s3):
-    url = f"{s3}/keys/a.key"
+@on(*CLOUDS)
+def test_a_key_lives_in_a_bucket_too(key_command, store):
+    url = f"{store}/keys/a.key"
     status, out, _ = key_command("new", url)
     assert status == 0
     assert key_command("new", url)[0] == 2

@@ -7,6 +7,7 @@ from safetensors.numpy import save
 from prcwm.errors import ModelError
 from prcwm.models.registry import SD21, SHIPPED, resolve_model
 from tests.support.models import DEMO, WEIGHTS, another_model, copy_of_demo, edit_json
+from tests.support.stores import CLOUDS, on
 
 
 @pytest.mark.parametrize(
@@ -76,12 +77,13 @@ def test_a_folder_of_images_does_not_hide_a_short_name(tmp_path, monkeypatch):
     assert resolve_model("sdxl").fetch() == tmp_path / "sdxl"
 
 
-def test_a_model_on_s3_is_copied_once(s3, tmp_path, monkeypatch):
+@on(*CLOUDS)
+def test_a_model_in_a_bucket_is_copied_once(store, tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     files = [path.relative_to(DEMO).as_posix() for path in DEMO.rglob("*.*")]
     for name in [*files, "unet/huge.ckpt"]:
-        (s3 / name).write_bytes((DEMO / name).read_bytes() if name in files else b"unused")
-    model = resolve_model(str(s3)).pinned()
+        (store / name).write_bytes((DEMO / name).read_bytes() if name in files else b"unused")
+    model = resolve_model(str(store)).pinned()
     copy = model.fetch()
     assert resolve_model(copy).identity == model.identity == resolve_model("demo").identity
     assert not (copy / "unet/huge.ckpt").exists()

@@ -24,6 +24,7 @@ from prcwm.watermark.marking.marks import Mark
 from prcwm.watermark.marking.spaces import model_of
 from tests.support.models import DEMO
 from tests.support.originals import INDEXED, ROBUST, write_originals
+from tests.support.stores import CLOUDS, on
 from tests.support.workflows import SIZE, built
 
 KEY = prcwm.Key.generate(code="robust", message_bits=16)
@@ -196,9 +197,10 @@ def test_a_folder_that_is_moved_away_is_begun_again(tmp_path):
     assert (ids_in(tmp_path / "yesterday"), ids_in(tmp_path / "today")) == (["a"], ["b"])
 
 
-def test_recording_on_s3(s3):
-    record(s3 / "originals", "a")
-    record(s3 / "originals", "b", "c")
-    assert ids_in(s3 / "originals") == ["a", "b", "c"]
-    assert len(Output.open(s3 / "originals").parts) == 1
-    assert Manifest.read(s3 / "originals").settings == {"model": "demo", "key_id": INDEXED.id}
+@on(*CLOUDS)
+def test_recording_in_a_bucket(store):
+    record(store / "originals", "a")
+    record(store / "originals", "b", "c")
+    assert ids_in(store / "originals") == ["a", "b", "c"]
+    assert len(Output.open(store / "originals").parts) == 1
+    assert Manifest.read(store / "originals").settings == {"model": "demo", "key_id": INDEXED.id}

@@ -20,6 +20,7 @@ from tests.support.originals import (
     write_part,
 )
 from tests.support.outputs import failed
+from tests.support.stores import CLOUDS, on
 
 
 @pytest.fixture
@@ -158,8 +159,9 @@ def test_it_does_not_depend_on_the_key_or_on_any_noise(tmp_path):
     assert first == second
 
 
-def test_it_lives_on_s3_too(s3, indexed):
-    output = write_originals(s3 / "images", blotched_parts(2))
+@on(*CLOUDS)
+def test_it_lives_in_a_bucket_too(store, indexed):
+    output = write_originals(store / "images", blotched_parts(2))
     assert len(entries(output)) == len(entries(output)) == 6
     assert len(indexed) == 2
 
