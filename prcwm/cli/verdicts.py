@@ -37,6 +37,14 @@ def verdict_words(
     return ", ".join(parts) + (f"; {match_words(row)}" if row.get("match") else "")
 
 
+def has_unread_frames(row: Mapping[str, Any]) -> bool:
+    """Whether nothing was found in an animation of which only some frames were searched."""
+    if row["watermarked"] or not row["frames"]:
+        return False
+    searched, count = row["frames"].split(" of ")
+    return len(searched.split(", ")) < int(count)
+
+
 def match_words(row: Mapping[str, Any]) -> str:
     """Of a traced row."""
     if row["match"] == "unknown":
@@ -54,7 +62,9 @@ def match_words(row: Mapping[str, Any]) -> str:
     return f"{words[row['match']]}, similarity {row['similarity']:.2f}"
 
 
-def what_else_to_try(settings: DetectionSettings, has_originals: bool = False) -> str:
+def what_else_to_try(
+    settings: DetectionSettings, has_originals: bool = False, skipped_frames: bool = False
+) -> str:
     """For images without a verdict of watermarked. Under a wrong model nothing else helps."""
     tried = ", ".join(model.name for model in settings.model_refs)
     advice = [f"--model must name the model that made the image, and only {tried} was tried"]
@@ -65,10 +75,12 @@ def what_else_to_try(settings: DetectionSettings, has_originals: bool = False) -
             "another --effort also finds mirrored, resized and framed copies, and fainter marks"
         )
     elif settings.geometry == "off":
-        advice.append("--geometry basic also finds mirrored, framed and centre-cropped pictures")
+        advice.append("--geometry basic also finds mirrored, framed and cropped pictures")
     elif settings.geometry == "basic" and all(s.reader_file() for s in settings.by_model()):
         others = "" if settings.sizes or has_originals else ", and unusual sizes"
-        advice.append(f"--geometry wide also finds other crops, rotations{others}")
+        advice.append(f"--geometry wide also finds other crops, rotations, perspective{others}")
+    if skipped_frames and settings.geometry != "off":
+        advice.append(f"--frames searches more than {settings.frames} frames of an animation")
     if settings.sizes:
         advice.append(f"only --size {size_words(settings.sizes)} was tried")
     if settings.effort == "fast":

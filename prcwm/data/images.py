@@ -18,7 +18,7 @@ from prcwm.data.notes import Notes
 from prcwm.data.outputs import Output
 from prcwm.data.pixels.codec import IMAGE_FORMATS, Loaded, decode_image, encode_image
 from prcwm.data.pixels.colour import to_rgb
-from prcwm.data.pixels.uploads import USUAL_SIDE, Upload, decode_upload
+from prcwm.data.pixels.uploads import USUAL_FRAMES, USUAL_SIDE, Upload, decode_upload
 from prcwm.data.source import Source
 from prcwm.data.tables.columns import chosen_name
 from prcwm.errors import ImageError, RowError
@@ -89,10 +89,10 @@ def load_images(refs: Iterable[ImageRef]) -> Iterator[LoadedImage]:
 
 
 def load_uploads(
-    refs: Iterable[ImageRef], side: int = USUAL_SIDE
+    refs: Iterable[ImageRef], side: int = USUAL_SIDE, frames: int = USUAL_FRAMES
 ) -> Iterator[LoadedUpload | RowError]:
-    """As `load_images`, for a scan. `side` is that of `decode_upload`."""
-    for _, upload, sha256, error in _load(refs, partial(decode_upload, side=side)):
+    """As `load_images`, for a scan. `side` and `frames` are those of `decode_upload`."""
+    for _, upload, sha256, error in _load(refs, partial(decode_upload, side=side, frames=frames)):
         yield LoadedUpload(upload, sha256) if upload and sha256 else RowError(error)
 
 

@@ -36,7 +36,7 @@ def detect_files(
     from prcwm.watermark.detector import Detector  # after the checks, since torch is slow to load
 
     detector = Detector(loaded_keys, originals=known, settings=settings)
-    uploads = load_uploads((ref for _, ref in named), detector.finest_side)
+    uploads = load_uploads((ref for _, ref in named), detector.finest_side, settings.frames)
     for (name, ref), loaded in zip(named, uploads, strict=True):
         row = dict.fromkeys(SCAN_SCHEMA.names) | {"id": name, "source": ref.source}
         row["version"] = ref.version or None

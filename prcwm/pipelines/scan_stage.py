@@ -3,6 +3,7 @@
 import io
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from itertools import groupby
 from typing import Any, Self
 
@@ -60,17 +61,15 @@ class ScanStage(BatchStage):
         self._side = self._detector.finest_side
 
     def read(self, items: Sequence[ImageRef]) -> Iterator[LoadedUpload | RowError]:
-        side = self._side
+        loaded = partial(load_uploads, side=self._side, frames=self.settings.frames)
 
         def load(ref: ImageRef) -> LoadedUpload | RowError:
-            return next(load_uploads([ref], side))
+            return next(loaded([ref]))
 
         for apart, run in groupby(items, key=_is_own_object):
             refs = list(run)
             # One small object at a time would leave the worker waiting on round trips.
-            yield from (
-                ordered_map(load, refs, _PARALLEL_DOWNLOADS) if apart else load_uploads(refs, side)
-            )
+            yield from ordered_map(load, refs, _PARALLEL_DOWNLOADS) if apart else loaded(refs)
 
     def process(self, inputs: Sequence[LoadedUpload]) -> list[Row]:
         verdicts = self._detector.detect([loaded.upload for loaded in inputs])

@@ -15,9 +15,14 @@ from prcwm.watermark.geometry.view import View
 _BORDER_TOLERANCES = (12, 40)  # levels. JPEG rings at a picture's edge
 
 
+def frame_named(transform: str) -> int | None:
+    match = re.search(r"frame (\d+)", transform)
+    return int(match[1]) if match else None
+
+
 def compare_by_transform(copy: Upload, transform: str, original: Image.Image) -> Comparison:
     """ValueError if `transform` is no verdict's, or names a frame that `copy` lacks."""
-    number = int(match[1]) if (match := re.search(r"frame (\d+)", transform)) else None
+    number = frame_named(transform)
     frames = [frame for frame in copy.frames if number in (None, frame.number)]
     if not frames:
         raise ValueError(f"there is no frame {number}")

@@ -10,11 +10,11 @@ from prcwm.data.containers.refs import Fetched
 from prcwm.data.digests import digest_of
 from prcwm.data.images import decode_image
 from prcwm.data.locations import Location
-from prcwm.data.pixels.uploads import Upload, decode_upload
+from prcwm.data.pixels.uploads import Upload, decode_frame, decode_upload
 from prcwm.data.schemas import TRACED
 from prcwm.data.tables.parquet import PARQUET_DAMAGE, cells, open_parquet
 from prcwm.errors import ImageError, RowError
-from prcwm.tracing.align import closeness, compare_by_transform
+from prcwm.tracing.align import closeness, compare_by_transform, frame_named
 from prcwm.tracing.compare import Comparison
 from prcwm.tracing.erased import as_seen
 from prcwm.tracing.join import MOST_CANDIDATES, Mark, Place, find_originals
@@ -97,7 +97,7 @@ def traced(copy: Copy, file: Fetched | None, kept: Mapping[str, str] | None = No
     if file is None:
         return row | {"reason": f"too many originals: over {MOST_CANDIDATES} have this {shared}"}
     results, problem = [], None
-    upload = _opened(file, copy.verdict["sha256"])
+    upload = _opened(file, copy.verdict["sha256"], frame_named(copy.verdict["transform"] or ""))
     for part, number in copy.originals:
         try:
             original = _original(part, number, kept)
@@ -122,13 +122,14 @@ def traced(copy: Copy, file: Fetched | None, kept: Mapping[str, str] | None = No
     return row | names | texts | {"match": best.match, "similarity": best.similarity}
 
 
-def _opened(file: Fetched, sha256: str) -> Upload | RowError:
+def _opened(file: Fetched, sha256: str, frame: int | None) -> Upload | RowError:
     if isinstance(file, ImageError):
         return RowError(f"copy gone: {file}")
     if hashlib.sha256(file).hexdigest() != sha256:
         return RowError("copy changed: it is not the file that was scanned")
     try:
-        return as_seen(decode_upload(file, _SIDE), file)
+        upload = decode_frame(file, frame) if frame else decode_upload(file, _SIDE)
+        return as_seen(upload, file)
     except ImageError as error:
         return error
 

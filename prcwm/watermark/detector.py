@@ -247,7 +247,9 @@ class Detector:
         return any(not key.message_bits and not key.parameters.authenticates for key in matched)
 
     def _as_upload(self, image: Image.Image | Upload) -> Upload:
-        return image if isinstance(image, Upload) else as_upload(image, self.finest_side)
+        if isinstance(image, Upload):
+            return image
+        return as_upload(image, self.finest_side, self.settings.frames)
 
 
 def _listed(images: Images) -> list[Image.Image | Upload]:

@@ -22,6 +22,7 @@ from pydantic import (
 )
 
 from prcwm.data.locations import Location, LocationLike
+from prcwm.data.pixels.uploads import USUAL_FRAMES
 from prcwm.errors import InputError, ModelError
 from prcwm.models.families import SHORT_NAMES
 from prcwm.models.loras import Lora, as_loras
@@ -257,6 +258,8 @@ class DetectionSettings(Settings):
             list of them, each for the models that it fits.
         sizes: The (width, height) that images are generated at. No others are then tried, which
             makes a scan cheaper and its bound tighter. The default is every plausible one.
+        frames: The most frames of an animation, or pages, that are searched. They are evenly spread
+            from the first to the last.
     """
 
     model: Annotated[
@@ -285,6 +288,9 @@ class DetectionSettings(Settings):
             repeats=True,
         ),
     ] = ()
+    frames: Annotated[
+        int, Field(ge=1), Flag("the most frames of an animation, or pages, to search", "N")
+    ] = USUAL_FRAMES
 
     @property
     def model_refs(self) -> list[ModelRef]:

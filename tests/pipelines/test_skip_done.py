@@ -134,11 +134,11 @@ def test_each_setting_that_can_change_a_verdict_is_compared(tmp_path, caplog, th
 
 def test_a_future_setting_is_compared_too():
     class Later(prcwm.DetectionSettings):
-        frames: Annotated[int, Flag("a later setting")] = 4
+        angles: Annotated[int, Flag("a later setting")] = 4
 
     older = prcwm.DetectionSettings(model="demo").record()
     assert Later(model="demo").differences_from(older) == []
-    assert Later(model="demo", frames=9).differences_from(older) == ["--frames"]
+    assert Later(model="demo", angles=9).differences_from(older) == ["--angles"]
 
 
 def test_a_shipped_reader_that_was_retrained_since_is_named(tmp_path):

@@ -7,7 +7,7 @@ from typing import Any
 
 from prcwm.cli import options
 from prcwm.cli.main import Commands
-from prcwm.cli.verdicts import verdict_words, what_else_to_try
+from prcwm.cli.verdicts import has_unread_frames, verdict_words, what_else_to_try
 
 
 def register(commands: Commands) -> None:
@@ -46,16 +46,19 @@ def run(args: argparse.Namespace) -> int:
     settings = choice.settings
     zero_bit_keys = {key.id for key in keys if not key.message_bits}
     rows = detect_files(sources, keys, settings, originals)
+    any_unread_frames = False
     for row in with_originals(rows, parts_of(args.originals)) if args.originals else rows:
         any_verdict |= row["status"] == "ok"
         any_unmarked |= row["watermarked"] is False
+        any_unread_frames |= has_unread_frames(row)
         words = verdict_words(row, isinstance(settings.model, tuple), zero_bit_keys)
         print(_as_json(row) if args.json else printable(f"{row['id']}: {words}"), flush=True)
     for source in sources:
         for label, text in input_lines(source, "detect"):
             print(printable(f"{source.given}: {label}: {text}"), file=sys.stderr)
     if any_unmarked:
-        print(printable(what_else_to_try(settings, bool(originals))), file=sys.stderr)
+        advice = what_else_to_try(settings, bool(originals), any_unread_frames)
+        print(printable(advice), file=sys.stderr)
     return 0 if any_verdict else 2
 
 

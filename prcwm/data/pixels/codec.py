@@ -83,9 +83,9 @@ def encode_image(image: Image.Image, format: str = "png") -> bytes:
 def _decode(load: Callable[[Image.Image], Loaded], data: bytes, format: str) -> Loaded:
     try:
         if size := declared_size(data, format):
-            _check_pixels(*size)
+            check_pixels(*size)
         image = open_header(data, format)
-        _check_pixels(*image.size)
+        check_pixels(*image.size)
         return load(image)
     except (ImageError, ImportError, MemoryError):
         raise
@@ -124,7 +124,7 @@ def _digest(image: Image.Image) -> bytes:
     return digest.digest()
 
 
-def _check_pixels(width: int, height: int) -> None:
+def check_pixels(width: int, height: int) -> None:
     if width * height > MAX_PIXELS:
         raise ImageError(
             f"too large: {width} x {height} is over the limit of {MAX_PIXELS:,} pixels"

@@ -8,13 +8,13 @@ from functools import partial
 from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
 
-from prcwm.data.pixels.codec import decode_with
+from prcwm.data.pixels.codec import check_pixels, decode_with
 from prcwm.data.pixels.colour import exif_turn, to_rgb
 from prcwm.errors import ImageError
 
 USUAL_SIDE = 256  # the pixels that a reader takes for a picture of 512
+USUAL_FRAMES = 4  # of an animation; each costs as much as an image
 _SPARE = 300 / 256  # a reduced JPEG keeps this much more than the reader takes
-_SAMPLED_FRAMES = 4
 _MOST_FRAMES = 2000  # that are counted
 _SOUGHT_PIXELS = 400_000_000  # most formats must decode every frame before the one that is wanted
 _KEPT_PIXELS = 50_000_000  # in the frames after the first
@@ -52,29 +52,41 @@ class Upload:
         return self.frames[0].size
 
 
-def decode_upload(data: bytes, side: int = USUAL_SIDE) -> Upload:
+def decode_upload(data: bytes, side: int = USUAL_SIDE, frames: int = USUAL_FRAMES) -> Upload:
     """ImageError as for `decode_image`. A later frame that is damaged is left out.
 
-    A JPEG is reduced for as long as its shorter side keeps a little over `side` pixels.
+    A JPEG is reduced for as long as its shorter side keeps a little over `side` pixels. Of an
+    animation, so many `frames` are kept, evenly spread from the first to the last.
     """
-    return decode_with(partial(_sampled, data=data, side=side), data)
+    return decode_with(partial(_sampled, data=data, side=side, most=frames), data)
 
 
-def as_upload(image: Image.Image, side: int = USUAL_SIDE) -> Upload:
+def decode_frame(data: bytes, number: int) -> Upload:
+    """Just that frame of an animation, counted from 1. ImageError if it has none such."""
+
+    def sought(image: Image.Image) -> Upload:
+        image.seek(number - 1)
+        check_pixels(*image.size)
+        return Upload((_numbered(_frame(image), number - 1),))
+
+    return decode_with(sought, data)
+
+
+def as_upload(image: Image.Image, side: int = USUAL_SIDE, frames: int = USUAL_FRAMES) -> Upload:
     """`image` is left as it was. A JPEG that was only opened is decoded as `decode_upload` does."""
     if type(image) is JpegImageFile and image.tile and image.fp and not image.decoderconfig:
         with suppress(ImageError):
             image.fp.seek(0)
             return decode_upload(image.fp.read(), side)
     position = image.tell()
-    upload = _sampled(image, None, side)
+    upload = _sampled(image, None, side, frames)
     if upload.frame_count > 1:
         with suppress(Exception):  # as in `_count_frames`
             image.seek(position)
     return upload
 
 
-def _sampled(image: Image.Image, data: bytes | None, side: int) -> Upload:
+def _sampled(image: Image.Image, data: bytes | None, side: int, most: int) -> Upload:
     if data is not None and image.format == "JPEG":
         shrink = next(f for f in (8, 4, 2, 1) if f == 1 or min(image.size) >= f * side * _SPARE)
         return Upload((_reduced_jpeg(image, data, shrink),))
@@ -84,7 +96,8 @@ def _sampled(image: Image.Image, data: bytes | None, side: int) -> Upload:
     frames = [_numbered(first, position)]
     count = _count_frames(image)
     reach = min(count, max(2, _SOUGHT_PIXELS // (first.size[0] * first.size[1])))
-    spread = {round(k * (reach - 1) / (_SAMPLED_FRAMES - 1)) for k in range(_SAMPLED_FRAMES)}
+    kept = min(most, reach)
+    spread = {round(k * (reach - 1) / (kept - 1)) for k in range(kept)} if kept > 1 else set()
     room = _KEPT_PIXELS
     with suppress(Exception):  # as in `_count_frames`
         for index in sorted(spread - {position}):
