@@ -46,6 +46,7 @@ class PoseSamples:
     runs: NDArray[np.int64]  # (n, 3)
     power: NDArray[np.float32]  # (K,): each pose's mean squared value, erasures included
     is_faint: bool = False  # most of the latent is erased, so a mark takes more work to see
+    is_guess: bool = False  # the poses are unlikely, so a code may trade faint marks for speed
 
 
 class Code(ABC):

@@ -47,6 +47,11 @@ class Graph:
         row, i = np.divmod(np.arange(len(self.positions), dtype=np.int32), self.side)
         return np.stack([self.scatter(i), self.scatter((i + self.shifts[row]) % self.side)])
 
+    @cached_property
+    def among_first_half(self) -> Positions:
+        """The positions whose edges join the first half of u to that of v: a quarter of them."""
+        return np.flatnonzero(self.ends.max(axis=0) < self.side // 2).astype(np.int32)
+
     def codeword(self, hidden: Bits) -> Bits:
         """(n,) from (2D,)."""
         u, v = hidden.reshape(2, -1)

@@ -29,17 +29,23 @@ _PASSES = 6
 _PASSES_IF_FAINT = 10
 _SCALE = 16  # a guess's root mean square as an integer, which leaves its sums room in 16 bits
 _STARTS = 7  # blocks of poses after which the random starts repeat
+_LEAST_HALVED_DEGREE = 96  # a sparser graph shows too little in half of its hidden bits
 
 
 def score_poses(graph: Graph, pad: Bits, samples: PoseSamples) -> Floats:
     """(K,): roughly standard normal without a mark.
 
     Every pose has its own random start, so that one unlucky start does not hide a whole peak.
+    A guess is scored on half of the hidden bits, which keep half of θ² in a quarter of the edges.
     """
-    squares, starts = graph.degree * samples.power, _starts(graph.side)
+    side, runs, ends = graph.side, samples.runs, graph.ends
+    if samples.is_guess and graph.degree >= _LEAST_HALVED_DEGREE:
+        kept = graph.among_first_half
+        side, runs, ends, pad = side // 2, runs[kept], ends.take(kept, axis=1), pad[kept]
+    squares = samples.power * np.float32(len(pad) / side)
     passes = _PASSES_IF_FAINT if samples.is_faint else _PASSES
-    log_growth = _log_growth(samples.values, samples.runs, pad, graph.ends, squares, starts, passes)
-    return log_growth * np.float32(np.sqrt(graph.side) / passes)
+    log_growth = _log_growth(samples.values, runs, pad, ends, squares, _starts(side), passes)
+    return log_growth * np.float32(np.sqrt(side) / passes)
 
 
 @lru_cache(maxsize=8)
