@@ -185,7 +185,8 @@ def _sampled(raster: Raster, matrix: Matrix, size: Size, detail: int = 1) -> Flo
 def _shown(view: View, to_copy: Matrix, size: Size) -> Mask:
     x, y = np.meshgrid(np.arange(size[0]) + 0.5, np.arange(size[1]) + 0.5)
     unit = np.tensordot(np.linalg.inv(view.from_unit) @ to_copy, [x, y, np.ones_like(x)], 1)
-    inside = np.pad(((unit[:2] >= 0) & (unit[:2] <= 1)).all(axis=0), 1)
+    unit = unit[:2] / unit[2]
+    inside = np.pad(((unit >= 0) & (unit <= 1)).all(axis=0), 1)
     return ~_grown(~inside, _MARGIN)[1:-1, 1:-1]
 
 
@@ -270,8 +271,7 @@ def _similarity(expected: Floats, copy: Floats, where: Mask) -> float:
 
 def _mapped(box: Box, matrix: Matrix) -> Box:
     left, top, right, bottom = box
-    points = matrix[:2] @ np.array(
-        [[left, right, left, right], [top, top, bottom, bottom], [1] * 4]
-    )
+    corners = matrix @ np.array([[left, right, left, right], [top, top, bottom, bottom], [1] * 4])
+    points = corners[:2] / corners[2]
     (x0, y0), (x1, y1) = points.min(axis=1).clip(0).round(), points.max(axis=1).round()
     return int(x0), int(y0), int(x1), int(y1)

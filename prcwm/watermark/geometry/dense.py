@@ -19,9 +19,9 @@ from prcwm.models.reader.features import Floats
 from prcwm.models.reader.reading import Reader
 from prcwm.prc.code import LEVELS, PoseSamples
 from prcwm.prc.observation import Observation
-from prcwm.watermark.geometry.pose import FULL_TURN, Box, Pose
+from prcwm.watermark.geometry.pose import FULL_TURN, Pose
 from prcwm.watermark.geometry.raster import Raster
-from prcwm.watermark.geometry.view import View
+from prcwm.watermark.geometry.view import Region, View
 
 Levels = NDArray[np.int8]  # soft signs times LEVELS
 
@@ -56,9 +56,9 @@ class DenseReading:
         from_unit = to_points @ np.linalg.inv(base.pose.matrix())
         return cls(values.reshape(*values.shape[:2], channels), from_unit, cell)
 
-    def observations(self, poses: Sequence[Pose]) -> list[Observation]:
-        """The latent as each pose would have it."""
-        return [Observation(self.leanings(pose)) for pose in poses]
+    def observation(self, pose: Pose) -> Observation:
+        """The latent as that pose would have it."""
+        return Observation(self.leanings(pose))
 
     def leanings(self, pose: Pose) -> Floats:
         """(C, h, w), of any scale."""
@@ -110,8 +110,9 @@ class DenseReading:
 class DenseReadings:
     """The dense readings of one region, each made when a pose first needs it."""
 
-    def __init__(self, reader: Reader, raster: Raster, region: Box | None = None) -> None:
+    def __init__(self, reader: Reader, raster: Raster, region: Region | None = None) -> None:
         self._reader, self._raster, self._region = reader, raster, region
+        self.cell = reader.layout.cell
         self._made: dict[tuple[Pose, bool], DenseReading] = {}
 
     def near(self, pose: Pose, rough: bool) -> DenseReading:

@@ -46,6 +46,11 @@ class Pose:
         return right - left, bottom - top
 
     @property
+    def is_cut_across(self) -> bool:
+        """Whether some of the canvas's height is lost."""
+        return self.size[1] < self.canvas[1]
+
+    @property
     def quarters(self) -> int | None:
         """The number of quarter turns, if the image is the whole canvas and nothing else."""
         quarters = 4 * self.angle // FULL_TURN

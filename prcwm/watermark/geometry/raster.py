@@ -16,6 +16,8 @@ Pixels = NDArray[np.uint8]  # (H, W, 3)
 _LEAST_STEP = 1.2  # source pixels to a sample: bilinear blurs below it, and aliases above twice it
 _COARSEST_STEP = 0.7  # below this, a JPEG is decoded again at a finer scale
 _LONGEST = 30_000  # OpenCV addresses pixels in 16 bits
+_FROM_OPENCV = np.array([[1, 0, 0.5], [0, 1, 0.5], [0, 0, 1]])  # its pixel centres are whole
+_TO_OPENCV = np.linalg.inv(_FROM_OPENCV)
 
 
 class Raster:
@@ -46,7 +48,7 @@ class Raster:
 
     def warp(self, matrix: NDArray[np.float64], size: Size, sharp: bool = False) -> Pixels:
         """The pixels that `matrix`, (3, 3), maps into the image. Beyond it, its edges repeat."""
-        steps = np.hypot(matrix[0, :2], matrix[1, :2])
+        steps = _steps(matrix, size)
         step = max(min(steps), max(steps) / 4)
         shrink = 2 ** max(math.floor(math.log2(step / _LEAST_STEP)), 0)
         while shrink < self.shrink and step / (2 * shrink) >= _COARSEST_STEP:
@@ -54,8 +56,16 @@ class Raster:
         while max(self.size) > _LONGEST * shrink:
             shrink *= 2
         pixels, to_level = self.level(shrink)
-        to_source = (to_level @ matrix)[:2]
-        to_source[:, 2] += to_source[:, :2].sum(axis=1) / 2 - 0.5  # OpenCV's centres are whole
+        to_source = _TO_OPENCV @ to_level @ matrix @ _FROM_OPENCV
         method = cv2.INTER_CUBIC if sharp and step < _LEAST_STEP * shrink else cv2.INTER_LINEAR
-        flags = method | cv2.WARP_INVERSE_MAP
-        return cv2.warpAffine(pixels, to_source, size, flags=flags, borderMode=cv2.BORDER_REPLICATE)
+        options = {"flags": method | cv2.WARP_INVERSE_MAP, "borderMode": cv2.BORDER_REPLICATE}
+        if matrix[2, :2].any():
+            return cv2.warpPerspective(pixels, to_source, size, **options)
+        return cv2.warpAffine(pixels, to_source[:2], size, **options)
+
+
+def _steps(matrix: NDArray[np.float64], size: Size) -> NDArray[np.float64]:
+    """The image's pixels to a sample, across and down, in the middle of the samples."""
+    middle = matrix @ [size[0] / 2, size[1] / 2, 1]
+    slopes = (matrix[:2, :2] - np.outer(middle[:2] / middle[2], matrix[2, :2])) / middle[2]
+    return np.hypot(slopes[0], slopes[1])

@@ -6,23 +6,51 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import cv2
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from prcwm.models.shapes import Size
 from prcwm.watermark.geometry.pose import FULL_TURN, Box, Pose
 from prcwm.watermark.geometry.raster import Pixels, Raster
 
 _STEP = re.compile(
-    r"(none|rotate|crop|shift|mirror|resize from|border|at|frame)(?: ([-.,x\d]{1,40}))?"
+    r"(none|rotate|crop|shift|mirror|resize from|border|at|perspective|frame)"
+    r"(?: ([-.,x\d]{1,80}))?"
 )
+_UNIT_SQUARE = np.array([[0, 0], [1, 0], [1, 1], [0, 1]], np.float32)
+
+
+@dataclass(frozen=True)
+class Corners:
+    """Of a picture in perspective: the x and y of each, clockwise from the top left."""
+
+    numbers: tuple[float, ...]
+
+    @classmethod
+    def near(cls, points: ArrayLike) -> "Corners":
+        """To a tenth of a pixel, so that a verdict can name them exactly."""
+        return cls(tuple(np.round(points, 1).ravel().tolist()))
+
+    @property
+    def points(self) -> NDArray[np.float32]:
+        return np.array(self.numbers, np.float32).reshape(4, 2)
+
+    @property
+    def size(self) -> Size:
+        """The mean lengths of its opposite sides."""
+        top, right, bottom, left = np.linalg.norm(np.roll(self.points, -1, 0) - self.points, axis=1)
+        return round((top + bottom) / 2), round((left + right) / 2)
+
+
+Region = Box | Corners
 
 
 @dataclass(frozen=True)
 class View:
     raster: Raster
     pose: Pose
-    region: Box | None = None  # the part of the image that `pose` places, if not all of it
+    region: Region | None = None  # the part of the image that `pose` places, if not all of it
 
     @classmethod
     def described(cls, words: str, raster: Raster, canvas: Size) -> "View":
@@ -36,16 +64,18 @@ class View:
         def whole(name: str) -> Any:
             return tuple(map(int, steps[name])) if name in steps else None
 
-        region = whole("at")
-        left, top, right, bottom = region or (0, 0, *raster.size)
-        size = whole("resize from") or (right - left, bottom - top)
+        region: Region | None = whole("at")
+        if "perspective" in steps:
+            region = Corners(tuple(map(float, steps["perspective"])))
+        shown = cls(raster, Pose.turned(canvas), region).picture_size
+        size = whole("resize from") or shown
         angle = round(float(steps.get("rotate", ["0"])[0]) * FULL_TURN / 360)
         pose = Pose.centred(canvas, size, angle, "mirror" in steps)
         if shift := whole("shift"):
             x, y = shift
             pose = replace(pose, box=(-x, -y, canvas[0] - x, canvas[1] - y))
         pose = replace(pose, box=whole("crop") or pose.box)
-        if min(*pose.size, right - left, bottom - top) <= 0:
+        if min(*pose.size, *shown) <= 0:
             raise ValueError(f"{words!r} leaves no picture")
         return cls(raster, pose, region)
 
@@ -54,9 +84,19 @@ class View:
         """Whether all of the image, at most resized and mirrored, is all of the canvas."""
         return self.region is None and self.pose.quarters == 0
 
+    @property
+    def picture_size(self) -> Size:
+        """Of the part of the image that the pose places, in the image's pixels."""
+        if isinstance(self.region, Corners):
+            return self.region.size
+        left, top, right, bottom = self.region or (0, 0, *self.raster.size)
+        return right - left, bottom - top
+
     @cached_property
     def from_unit(self) -> NDArray[np.float64]:
         """(3, 3): from the region's unit square to the image."""
+        if isinstance(self.region, Corners):
+            return cv2.getPerspectiveTransform(_UNIT_SQUARE, self.region.points)
         left, top, right, bottom = self.region or (0, 0, *self.raster.size)
         return np.array([[right - left, 0, left], [0, bottom - top, top], [0, 0, 1.0]])
 
@@ -109,9 +149,11 @@ class View:
                 steps.append("crop " + ",".join(map(str, pose.box)))
         if pose.mirrored:
             steps.append("mirror")
-        if pose.size != tuple(self.from_unit.diagonal()[:2]):
+        if pose.size != self.picture_size:
             steps.append("resize from {}x{}".format(*pose.size))
-        if self.region:
+        if isinstance(self.region, Corners):
+            steps.append("perspective " + ",".join(f"{each:.1f}" for each in self.region.numbers))
+        elif self.region:
             steps += ["border", "at " + ",".join(map(str, self.region))]
         if self.raster.number:
             steps.append(f"frame {self.raster.number}")
