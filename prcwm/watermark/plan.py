@@ -11,8 +11,9 @@ from dataclasses import dataclass, replace
 from prcwm.data.pixels.uploads import Frame, Upload
 from prcwm.watermark.estimators import Estimator
 from prcwm.watermark.geometry import listed
+from prcwm.watermark.geometry.context import Context
 from prcwm.watermark.geometry.dense import DenseReadings
-from prcwm.watermark.geometry.families import Context, ListedFamily, ViewFamily
+from prcwm.watermark.geometry.families import ListedFamily, ViewFamily
 from prcwm.watermark.geometry.raster import Raster
 from prcwm.watermark.geometry.search import NearbyPoses, OtherSizes, SearchedPoses
 from prcwm.watermark.geometry.view import View
@@ -21,6 +22,7 @@ from prcwm.watermark.originals.views import OriginalViews
 from prcwm.watermark.settings import Geometry
 
 _REGIONS_WITHOUT_READER = 8  # views
+_REGIONS_SEARCHED = 2  # for a crop, under `wide`; each takes a third of a second
 SMALLEST_SIDE = 32  # below this, no edit leaves enough of a mark
 
 
@@ -110,7 +112,7 @@ def _families(rasters: Sequence[Raster], geometry: Geometry, context: Context) -
     """Cheapest and likeliest first. An empty one would only dilute the others."""
     if geometry == "off":
         views = [listed.standing_view(raster, context) for raster in rasters]
-        standing = ListedFamily(views, context, next(iter(views), None))
+        standing = ListedFamily(views, context, is_screened=False)
         return [standing] if standing.views else []
     is_wide, usual = geometry == "wide", context.sizes or (context.layout.native,)
     whole = [view for raster in rasters for view in listed.whole_views(raster, context, is_wide)]
@@ -119,18 +121,29 @@ def _families(rasters: Sequence[Raster], geometry: Geometry, context: Context) -
     usual_crops = [view for view in crops if view.pose.canvas in usual]
     if context.reader is None:  # nothing screens the views, and each costs an inversion
         regions, crops = regions[:_REGIONS_WITHOUT_READER], usual_crops[:2]
+    else:
+        crops += [view for raster in rasters for view in listed.rarer_views(raster, context)]
     all_lists = (
         ListedFamily(whole, context),
         ListedFamily(regions, context),
-        ListedFamily(crops, context, next(iter(usual_crops), None)),
+        ListedFamily(crops, context),
     )
     lists = [family for family in all_lists if family.views]
     if context.reader is None or not lists:
         return [*lists]
-    families: list[ViewFamily] = [*lists, NearbyPoses(lists, context)]
-    if is_wide:
-        readings = DenseReadings(context.reader, rasters[0])
-        families.append(SearchedPoses(rasters[0], context, readings))
-        if not context.sizes and (sizes := OtherSizes(rasters[0], context, readings)).views:
-            families.append(sizes)
+    basic: list[ViewFamily] = [*lists, NearbyPoses(lists, context)]
+    return basic + _wide_families(rasters[0], context) if is_wide else basic
+
+
+def _wide_families(raster: Raster, context: Context) -> list[ViewFamily]:
+    assert context.reader
+    readings = DenseReadings(context.reader, raster)
+    regions = listed.regions_of(raster, context)[:_REGIONS_SEARCHED]
+    families: list[ViewFamily] = [SearchedPoses(raster, context, readings, regions)]
+    if not context.sizes and (sizes := OtherSizes(raster, context, readings)).views:
+        families.append(sizes)
+    # Last, since a turned picture has four corners too, and a rotation says more plainly what it is.
+    skewed = ListedFamily(listed.perspective_views(raster, context), context)
+    if skewed.views:
+        families += [skewed, NearbyPoses([skewed], context)]
     return families

@@ -12,7 +12,7 @@ from prcwm.models.shapes import Size
 from prcwm.prc.key import Key
 from prcwm.watermark.batched_reader import BatchedReader
 from prcwm.watermark.estimators import Estimator, Reading, inversions_of
-from prcwm.watermark.geometry.families import Context
+from prcwm.watermark.geometry.context import Context
 from prcwm.watermark.originals.candidates import Proposer
 from prcwm.watermark.originals.originals import Originals
 from prcwm.watermark.settings import DetectionSettings, with_way_out

@@ -14,7 +14,8 @@ from prcwm.models.shapes import Layout
 from prcwm.prc.detect import Finding
 from prcwm.prc.latents import plain_latent
 from prcwm.watermark.estimators import Inversion, Reading
-from prcwm.watermark.geometry.families import Context, ListedFamily
+from prcwm.watermark.geometry.context import Context
+from prcwm.watermark.geometry.families import ListedFamily
 from prcwm.watermark.geometry.pose import FULL_TURN, Pose
 from prcwm.watermark.geometry.raster import Raster
 from prcwm.watermark.geometry.search import NearbyPoses, SearchedPoses
@@ -139,4 +140,6 @@ def test_a_searched_view_pays_its_weight_among_all_poses():
     steps = (s for s in plan.steps(plan.estimators[0]) if s.view.pose.canvas == IMAGE.size)
     step = next(s for s in steps if max(s.view.pose.size) < 400)
     edge = 0.25 / 282  # each of the four has moved
-    assert step.share == pytest.approx(0.25 * edge**4 / len(plan.families), rel=1e-9, abs=0)
+    (searched,) = (family for family in plan.families if isinstance(family, SearchedPoses))
+    share = 0.25 * edge**4 / len(searched.places) / len(plan.families)
+    assert step.share == pytest.approx(share, rel=1e-9, abs=0)

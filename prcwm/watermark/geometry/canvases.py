@@ -5,8 +5,14 @@ from functools import lru_cache
 
 from prcwm.models.shapes import Layout, Size
 
-_ASPECT_TOLERANCE = 0.02
-_MOST_OF_A_SHAPE = 3
+LARGEST_AREA = 9.0  # times the model's own; larger pictures come from cameras and upscalers
+
+_ASPECT_TOLERANCE = 0.02  # a few pixels, as a region's edges can be off
+_CELLS_A_STEP = 8  # nearly every side in the real training images is a multiple of 64 pixels
+_USUAL_AREAS = 0.7, 2.25  # times the model's own: where most of those images lie
+_SEEN_AREAS = 384 * 384, 1920 * 1088  # the smallest and the largest of them, whatever the model
+_MOST_USUAL = 3  # canvases of one shape; each costs a screen
+_MOST_RARER = 3
 
 
 def aspect_gap(a: Size, b: Size) -> float:
@@ -18,6 +24,10 @@ def same_shape(a: Size, b: Size) -> bool:
     return aspect_gap(a, b) <= _ASPECT_TOLERANCE
 
 
+def is_round(canvas: Size, layout: Layout) -> bool:
+    return all(side % (_CELLS_A_STEP * layout.cell) == 0 for side in canvas)
+
+
 @lru_cache(maxsize=1024)
 def matching_canvases(size: Size, layout: Layout, sizes: tuple[Size, ...]) -> list[Size]:
     """Those of a picture that was at most resized, likeliest first."""
@@ -26,7 +36,8 @@ def matching_canvases(size: Size, layout: Layout, sizes: tuple[Size, ...]) -> li
     if sizes:
         return [canvas for canvas in sizes if same_shape(canvas, size)]
     usual = [canvas for canvas in _usual_canvases(layout) if same_shape(canvas, size)]
-    return list(dict.fromkeys(usual[:_MOST_OF_A_SHAPE] + [size] * layout.can_generate(size)))
+    own = [size] if layout.can_generate(size) else []
+    return list(dict.fromkeys(usual[:_MOST_USUAL] + own))
 
 
 def whole_canvases(size: Size, layout: Layout, sizes: tuple[Size, ...]) -> list[Size]:
@@ -38,37 +49,58 @@ def whole_canvases(size: Size, layout: Layout, sizes: tuple[Size, ...]) -> list[
     return list(dict.fromkeys([*matching, squarest]))
 
 
+@lru_cache(maxsize=1024)
+def rarer_canvases(size: Size, layout: Layout) -> list[Size]:
+    """More for a whole image: twice its size, and round ones of exactly its shape."""
+    smallest, largest = _SEEN_AREAS
+    usual = whole_canvases(size, layout, ())
+    fitting = [
+        canvas
+        for canvas in other_canvases(size, layout, largest / layout.side**2)
+        if math.prod(canvas) >= smallest and canvas not in usual
+    ]
+    doubled = [canvas for canvas in fitting if canvas == (2 * size[0], 2 * size[1])]
+    rounded = [canvas for canvas in fitting if is_round(canvas, layout)]
+    roundest = sorted(rounded, key=lambda canvas: -math.gcd(*canvas, layout.side * 2**8))
+    return list(dict.fromkeys(doubled + roundest))[:_MOST_RARER]
+
+
 def common_canvases(layout: Layout, sizes: tuple[Size, ...]) -> tuple[Size, ...]:
     """A crop hides its canvas's shape, so only the commonest are tried: square, and 3:2."""
-    short, long = layout.side, layout.cell * round(1.5 * layout.side / layout.cell)
+    short = layout.side
+    long = layout.cell * round(3 / 2 * short / layout.cell)
     return sizes or (layout.native, (long, short), (short, long))
 
 
 def other_canvases(size: Size, layout: Layout, largest: float) -> list[Size]:
-    """Every canvas of this shape, to the pixel.
+    """Every canvas of which `size` can be a resized copy, smallest first.
 
     Their areas run from a quarter of the model's own to `largest` times it.
     """
-    (width, height), area, step = size, layout.side**2, layout.cell
-    narrowest = step * math.ceil(math.sqrt(area / 4 * width / height) / step)
+    aspect = size[0] / size[1]
+    area, cell = layout.side**2, layout.cell
+    narrowest = cell * math.ceil(math.sqrt(area / 4 * aspect) / cell)
+    widest = int(math.sqrt(largest * area * aspect))
     canvases = []
-    for w in range(narrowest, int(math.sqrt(largest * area * width / height)) + 1, step):
-        h = step * round(w * height / width / step)
-        rounding = w / width * (1 + height / width) / 2  # of the copy's sides, in the canvas
-        if abs(h - w * height / width) <= rounding and layout.can_generate((w, h)):
-            canvases.append((w, h))
+    for width in range(narrowest, widest + 1, cell):
+        height = cell * round(width / aspect / cell)
+        rounding = width / size[0] * (1 + 1 / aspect) / 2  # of the copy's sides, in the canvas
+        if abs(height - width / aspect) <= rounding and layout.can_generate((width, height)):
+            canvases.append((width, height))
     return canvases
 
 
 @lru_cache
 def _usual_canvases(layout: Layout) -> list[Size]:
-    """What people generate at: sides in steps of 64 for Stable Diffusion, near the native area."""
-    side, step = layout.side, 8 * layout.cell
+    """Round sizes near the model's area. Those that keep one of its sides come first."""
+    side, step = layout.side, _CELLS_A_STEP * layout.cell
+    least, most = _USUAL_AREAS
     sides = range(step * math.ceil(0.6 * side / step), 2 * side + 1, step)
-    canvases = [(w, h) for w in sides for h in sides if 0.7 <= w * h / side**2 <= 2.25]
     canvases = [
-        canvas for canvas in canvases if canvas[0] != canvas[1] or canvas[0] % (side / 2) == 0
+        (width, height)
+        for width in sides
+        for height in sides
+        if least <= width * height / side**2 <= most
+        if width != height or width % (side / 2) == 0
     ]
-    return sorted(
-        canvases, key=lambda canvas: (side not in canvas, abs(math.prod(canvas) - side**2))
-    )
+    return sorted(canvases, key=lambda each: (side not in each, abs(math.prod(each) - side**2)))

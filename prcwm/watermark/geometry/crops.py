@@ -27,17 +27,19 @@ class _Boxes:
     angles: Sequence[int] = (0,)
     overhang: float = 0.0  # how far a box may leave the canvas
     is_faint: bool = False  # too little is left for a rough reading and a quick look
+    is_rare: bool = False  # few copies are made so, and the search may miss the fainter ones
 
 
 def crop_candidates(
     readings: DenseReadings,
     size: Size,
     canvas: Size,
-    cell: int,
     codes: Sequence[Code],
     is_forgiving: bool,
+    is_guess: bool,
 ) -> Iterator[list[Candidate]]:
     """For an image of `size`, a group of boxes at a time."""
+    cell = readings.cell
     for group in _groups(size, canvas, cell, is_forgiving):
         found, places, step = [], 0, cell / group.stride
         for box, mirrored, angle in product(group.sizes, group.mirrors, group.angles):
@@ -47,9 +49,10 @@ def crop_candidates(
             across, down = (round(length / step) + 1 for length in room)
             centred = Pose.centred(canvas, box, angle, mirrored)
             last = _shifted(centred, step * (across - 1) / 2, step * (down - 1) / 2)
-            reading = readings.near(centred, rough=is_forgiving and not group.is_faint)
+            is_rare = is_guess or group.is_rare
+            reading = readings.near(centred, rough=is_forgiving and (is_rare or not group.is_faint))
             samples = reading.shifted_samples(last, (across, down), group.stride)
-            samples = replace(samples, is_faint=group.is_faint)
+            samples = replace(samples, is_faint=group.is_faint, is_guess=is_rare)
             for code in codes:
                 scores = code.score_poses(samples)
                 row, column = divmod(int(scores.argmax()), across)
@@ -78,10 +81,10 @@ def _groups(size: Size, canvas: Size, cell: int, is_forgiving: bool) -> Iterator
     yield _Boxes(large, stride)
     yield _Boxes(medium[len(large) :], stride, is_faint=True)
     yield _Boxes(small, 3, [False], is_faint=True)
-    yield _Boxes(small, 2, [True], is_faint=True)
+    yield _Boxes(small, 2, [True], is_faint=True, is_rare=True)
     if is_alike and canvas[0] == canvas[1]:  # any box at all, stretched back to a square
         sides = range(canvas[0], int(_LARGE * canvas[0]), -2 * step)
-        yield _Boxes(list(product(sides, sides)), min(stride, 3), mirrors=[False])
+        yield _Boxes(list(product(sides, sides)), min(stride, 3), mirrors=[False], is_rare=True)
     if is_forgiving:
         yield _Boxes(in_proportion(2 * step, _LARGE), stride, [False], _TILTS)
 

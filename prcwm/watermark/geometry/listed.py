@@ -9,17 +9,20 @@ from prcwm.watermark.geometry.canvases import (
     aspect_gap,
     common_canvases,
     matching_canvases,
+    rarer_canvases,
     same_shape,
     whole_canvases,
 )
-from prcwm.watermark.geometry.families import Context
+from prcwm.watermark.geometry.context import Context
+from prcwm.watermark.geometry.corners import find_corners
 from prcwm.watermark.geometry.pose import Box, Pose
 from prcwm.watermark.geometry.raster import Raster
 from prcwm.watermark.geometry.regions import find_regions
-from prcwm.watermark.geometry.view import View
+from prcwm.watermark.geometry.view import Region, View
 
 _LEAST_KEPT = 0.25  # of the canvas, in a centred crop
 _MOST_TRIMMED, _TRIM_STEP = 16, 3  # pixels, from two opposite sides together
+_MOST_SKEWED = 0.45  # the |ln aspect| that perspective may add, from 50° to one side
 _CANVASES_A_REGION = 2
 _REGIONS_AT_NATIVE_SIZE = 4  # such an image is seldom more than a padded picture or a 2 × 2 grid
 
@@ -38,20 +41,43 @@ def whole_views(raster: Raster, context: Context, turns: bool) -> Iterator[View]
         yield from _with_mirrors(raster, None, (Pose.turned(each, quarters) for each in canvases))
 
 
+def rarer_views(raster: Raster, context: Context) -> Iterator[View]:
+    """The image as all of a canvas that fewer people choose. One of the model's size is none."""
+    if context.sizes or raster.size == context.layout.native:
+        return iter(())
+    canvases = rarer_canvases(raster.size, context.layout)
+    legible = [canvas for canvas in canvases if _is_legible(raster.size, canvas, context)]
+    return (View(raster, Pose.turned(canvas)) for canvas in legible)
+
+
+def perspective_views(raster: Raster, context: Context) -> Iterator[View]:
+    """Perspective hides a picture's shape, so each canvas that is roughly like it is tried."""
+    for corners in find_corners(raster):
+        common = common_canvases(context.layout, context.sizes)
+        canvases = [each for each in common if aspect_gap(each, corners.size) <= _MOST_SKEWED]
+        yield from _with_mirrors(raster, corners, map(Pose.turned, canvases))
+
+
 def cropped_views(raster: Raster, context: Context) -> Iterator[View]:
     """The image as the middle of a canvas, or as one that lost a few pixels at its edges."""
     poses = [*_centred_crops(raster.size, context), *_trims(raster.size, context)]
     return _with_mirrors(raster, None, poses)
 
 
-def region_views(raster: Raster, context: Context, turns: bool) -> Iterator[View]:
-    """Each picture that seems to lie within the image, as all of a canvas or as its middle."""
-    layout, sizes = context.layout, context.sizes
-    most = _REGIONS_AT_NATIVE_SIZE if raster.size == layout.native else None
-    shapes = sizes or (layout.native,)
+def regions_of(raster: Raster, context: Context) -> list[Box]:
+    """The pictures that seem to lie within the image, likeliest first."""
+    most = _REGIONS_AT_NATIVE_SIZE if raster.size == context.layout.native else None
+    shapes = context.sizes or (context.layout.native,)
     if shapes not in raster.regions:
         raster.regions[shapes] = find_regions(raster, shapes)
-    for region in raster.regions[shapes][:most]:
+    return raster.regions[shapes][:most]
+
+
+def region_views(raster: Raster, context: Context, turns: bool) -> Iterator[View]:
+    """Each picture within the image, as all of a canvas or as its middle."""
+    layout, sizes = context.layout, context.sizes
+    shapes = sizes or (layout.native,)
+    for region in regions_of(raster, context):
         size = region[2] - region[0], region[3] - region[1]
         for quarters in range(4 if turns else 1):
             turned = size[::-1] if quarters % 2 else size
@@ -70,7 +96,7 @@ def _is_legible(size: Size, canvas: Size, context: Context) -> bool:
     return not reader or 2 * size[0] * context.layout.cell >= canvas[0] * reader.pixels_per_cell
 
 
-def _with_mirrors(raster: Raster, region: Box | None, poses: Iterable[Pose]) -> Iterator[View]:
+def _with_mirrors(raster: Raster, region: Region | None, poses: Iterable[Pose]) -> Iterator[View]:
     """Each pose, and the one under which the same pixels are the canvas mirrored."""
     for pose in poses:
         yield View(raster, pose, region)
@@ -83,9 +109,7 @@ def _centred_crops(size: Size, context: Context) -> Iterator[Pose]:
         goes_against = (size[0] - size[1]) * (width - height) < 0 and not context.sizes
         if gap > 0.004 and math.exp(-gap) >= _LEAST_KEPT and not goes_against:
             scale = min(width / size[0], height / size[1])
-            yield Pose.centred(
-                canvas, (2 * round(scale * size[0] / 2), 2 * round(scale * size[1] / 2))
-            )
+            yield Pose.centred(canvas, (round(scale * size[0]), round(scale * size[1])))
 
 
 def _trims(size: Size, context: Context) -> Iterator[Pose]:

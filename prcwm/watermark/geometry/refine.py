@@ -51,7 +51,7 @@ def climb(start: Candidate) -> Candidate:
     best = start
     for _ in range(_ROUNDS):
         poses = [best.pose, *filter(Pose.weight, _neighbours(best.pose))]
-        scores = [best.code.screen(seen) for seen in best.reading.observations(poses)]
+        scores = [best.code.screen(best.reading.observation(pose)) for pose in poses]
         best = replace(best, pose=poses[int(np.argmax(scores))], evidence=max(scores))
         if best.pose == poses[0]:
             break
@@ -60,7 +60,7 @@ def climb(start: Candidate) -> Candidate:
 
 def _refined(candidates: Iterable[Candidate], count: int) -> list[Pose]:
     rescored = [
-        replace(each, evidence=each.code.screen(*each.reading.observations([each.pose])))
+        replace(each, evidence=each.code.screen(each.reading.observation(each.pose)))
         for each in candidates
     ]
     climbed = _ranked(map(climb, _ranked(rescored)[: 2 * count]))

@@ -15,17 +15,28 @@ from prcwm.watermark.geometry.raster import Raster
 from prcwm.watermark.geometry.refine import Candidate
 
 _KEPT_A_READING = 3
-_FINE, _COARSE = 5, 10  # half a degree moves a typical cell by under two pixels
+_FINE = 5  # tenths of a degree; they move a typical cell by under two pixels
+_COARSE = 10  # for a forgiving code
+_MOST_WITHOUT_FILL = FULL_TURN // 8
 _MOST_STRAIGHTENED = FULL_TURN // 16
 _FILL_TOLERANCE = 16  # levels, for JPEG
 
 
 def rotation_candidates(
-    readings: DenseReadings, size: Size, canvas: Size, codes: Sequence[Code], is_forgiving: bool
+    readings: DenseReadings,
+    size: Size,
+    canvas: Size,
+    codes: Sequence[Code],
+    is_forgiving: bool,
+    is_filled: bool,
 ) -> Iterator[list[Candidate]]:
-    """For an image of `size`, a dense reading at a time."""
+    """For an image of `size`, a dense reading at a time.
+
+    A large turn leaves corners to be filled. Without those, only small ones are searched for.
+    """
     by_reading = defaultdict(list)
-    angles = range(-FULL_TURN // 2, FULL_TURN // 2, _COARSE if is_forgiving else _FINE)
+    largest = FULL_TURN // 2 if is_filled else _MOST_WITHOUT_FILL
+    angles = range(-largest, largest, _COARSE if is_forgiving else _FINE)
     poses = list(turned_poses(size, canvas, sorted(angles, key=abs), is_forgiving))
     for pose in poses:
         by_reading[readings.base_of(pose)].append(pose)
@@ -41,7 +52,7 @@ def rotation_candidates(
 
 
 def has_filled_corners(raster: Raster) -> bool:
-    """Whether all four have one colour, as a rotation leaves them. It only orders the search."""
+    """Whether all four have one colour, as a rotation leaves them."""
     pixels, _ = raster.level(raster.shrink)
     corners = pixels[[0, 0, -1, -1], [0, -1, 0, -1]]
     return bool(np.ptp(corners, axis=0).max() <= _FILL_TOLERANCE)

@@ -1,7 +1,4 @@
-"""The families whose views the keys steer a search to.
-
-A view pays its weight among all that its family holds, however it was found.
-"""
+"""The families whose views the keys steer a search to."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -10,95 +7,129 @@ from itertools import product
 from prcwm.models.shapes import Size
 from prcwm.prc.code import Code
 from prcwm.watermark.geometry.canvases import (
+    LARGEST_AREA,
     aspect_gap,
     common_canvases,
+    is_round,
     other_canvases,
     whole_canvases,
 )
+from prcwm.watermark.geometry.context import Context
 from prcwm.watermark.geometry.crops import crop_candidates
 from prcwm.watermark.geometry.dense import DenseReadings
-from prcwm.watermark.geometry.families import Context, ListedFamily, ViewFamily
-from prcwm.watermark.geometry.pose import Pose
+from prcwm.watermark.geometry.families import ListedFamily, SearchedFamily
+from prcwm.watermark.geometry.pose import Box, Pose
 from prcwm.watermark.geometry.raster import Raster
 from prcwm.watermark.geometry.refine import Candidate, best_poses, climb
 from prcwm.watermark.geometry.rotations import has_filled_corners, is_enlarged, rotation_candidates
+from prcwm.watermark.geometry.slides import can_slide, promising_places
 from prcwm.watermark.geometry.view import View
 
-_NUDGES_READ, _CROPS_READ, _ROTATIONS_READ, _SIZES_READ = 2, 3, 2, 3
+# How many of a search's best views get a full reading. The right one is nearly always the first.
+_NUDGES_READ = 2
+_CROPS_READ = 3
+_ROTATIONS_READ = 2
+_SIZES_READ = 3
+
 _OBLONG = 0.14  # from this |ln aspect| on, an image may be a crop of a 3:2 canvas
 _MOST_CUT = 0.72  # the |ln aspect| that a crop may add: half of one side
-_LARGEST_AREA, _LARGEST_WITHOUT_SCREEN = 9.0, 2.25  # of the model's own
+_LARGEST_WITHOUT_SCREEN = 2.25  # times the model's area; each size then costs a full reading
 
 
-class NearbyPoses(ViewFamily):
-    """Every pose of a listed view's region on its canvas, for views that show a mark too faintly.
-
-    They were probably found a few pixels off.
-    """
+class NearbyPoses(SearchedFamily):
+    """Listed views, moved: a faint one by a few pixels, and a centred crop along its canvas."""
 
     def __init__(self, listed: Sequence[ListedFamily], context: Context) -> None:
-        self._listed, self._context = listed, context
-        self.places = {(v.raster, v.region, v.pose.canvas) for each in listed for v in each.views}
-
-    def prior(self, view: View) -> float:
-        is_member = (view.raster, view.region, view.pose.canvas) in self.places
-        return view.pose.weight() / len(self.places) if is_member else 0.0
+        self._listed = listed
+        self._context = context
+        self._views = [view for family in listed for view in family.views]
+        super().__init__((view.raster, view.region, view.pose.canvas) for view in self._views)
 
     def proposals(self) -> Iterator[View]:
-        context, reader = self._context, self._context.reader
-        assert reader
-        tried = [view for family in self._listed for view in family.proposed]
-        promise = {view: context.promise(view, rough=False) for view in tried}
-        for view in sorted(tried, key=lambda view: -promise[view])[:_NUDGES_READ]:
-            if promise[view] <= 0:
-                return
-            reading = DenseReadings(reader, view.raster, view.region).near(view.pose, rough=True)
-            (seen,) = reading.observations([view.pose])
-            code = max(context.codes(view.pose.canvas), key=lambda c: c.screen(seen) - c.promising)
-            if (pose := climb(Candidate(view.pose, reading, code, 0.0)).pose) != view.pose:
+        yield from self._nudged([view for family in self._listed for view in family.proposed])
+        crops = [view for view in self._views if can_slide(view, self._context)]
+        for crop in sorted(crops, key=lambda view: view.region is not None):
+            for view in promising_places(crop, self._context):
+                yield view
+                yield from self._nudged([view])
+
+    def _nudged(self, tried: Sequence[View]) -> Iterator[View]:
+        """A view that shows a mark too faintly to be read was probably found a few pixels off."""
+        context = self._context
+        assert context.reader
+        promise = {view: context.promise(view) for view in tried}
+        for view in _best(promise, _NUDGES_READ):
+            readings = DenseReadings(context.reader, view.raster, view.region)
+            reading = readings.near(view.pose, rough=True)
+            seen = reading.observation(view.pose)
+            codes = context.codes(view.pose.canvas)
+            code = max(codes, key=lambda code: code.screen(seen) - code.promising)
+            pose = climb(Candidate(view.pose, reading, code, 0.0)).pose
+            if pose != view.pose:
                 yield replace(view, pose=pose)
 
 
-class SearchedPoses(ViewFamily):
-    """Every pose of the image on a few canvases: crops, shifts and rotations."""
+class SearchedPoses(SearchedFamily):
+    """Crops, shifts and rotations of the image, and crops in the pictures within it."""
 
-    def __init__(self, raster: Raster, context: Context, readings: DenseReadings) -> None:
-        self._raster, self._context, self._readings = raster, context, readings
-        size, common = raster.size, common_canvases(context.layout, context.sizes)
-        self._cropped = [each for each in common if _may_be_cut_from(size, each, context)]
-        likeliest = whole_canvases(size, context.layout, context.sizes)[0]
-        enlarged = [each for each in context.sizes or common[:1] if is_enlarged(size, each)]
+    def __init__(
+        self,
+        raster: Raster,
+        context: Context,
+        readings: DenseReadings,
+        regions: Sequence[Box] = (),
+    ) -> None:
+        self._raster = raster
+        self._context = context
+        self._readings = readings
+        usual = context.sizes or (context.layout.native,)
+        common = common_canvases(context.layout, context.sizes)
+        self._cropped = [each for each in common if _may_be_cut_from(raster.size, each, context)]
+        likeliest = whole_canvases(raster.size, context.layout, context.sizes)[0]
+        enlarged = [each for each in usual if is_enlarged(raster.size, each)]
         self._turned = list(dict.fromkeys([*enlarged, likeliest]))
-        self.canvases = {*self._cropped, *self._turned}
-
-    def prior(self, view: View) -> float:
-        is_own = view.raster is self._raster and view.region is None
-        is_member = is_own and view.pose.canvas in self.canvases
-        return view.pose.weight() / len(self.canvases) if is_member else 0.0
+        self._regions = dict.fromkeys(regions, usual)
+        places = [*product([raster], [None], self._cropped + self._turned)]
+        super().__init__([*places, *product([raster], regions, usual)])
 
     def proposals(self) -> Iterator[View]:
-        is_turned = has_filled_corners(self._raster)
-        yield from self._rotations() if is_turned else self._crops()
-        yield from self._crops() if is_turned else self._rotations()
+        assert self._context.reader
+        is_filled = has_filled_corners(self._raster)
+        if is_filled:
+            yield from self._rotations(is_filled)
+        yield from self._crops(None, self._cropped, self._readings)
+        for region, canvases in self._regions.items():
+            readings = DenseReadings(self._context.reader, self._raster, region)
+            yield from self._crops(region, canvases, readings)
+        if not is_filled:
+            yield from self._rotations(is_filled)
 
-    def _crops(self) -> Iterator[View]:
-        size, cell = self._raster.size, self._context.layout.cell
-        for canvas, codes, is_forgiving in self._searches(self._cropped):
-            found = crop_candidates(self._readings, size, canvas, cell, codes, is_forgiving)
-            yield from (View(self._raster, pose) for pose in best_poses(found, _CROPS_READ))
+    def _crops(
+        self, region: Box | None, canvases: Sequence[Size], readings: DenseReadings
+    ) -> Iterator[View]:
+        context = self._context
+        for canvas, codes, is_forgiving in self._searches(canvases):
+            whole = View(self._raster, Pose.turned(canvas), region)
+            is_likely = region is None and canvas in (context.layout.native, *context.sizes)
+            found = crop_candidates(
+                readings, whole.picture_size, canvas, codes, is_forgiving, is_guess=not is_likely
+            )
+            for pose in best_poses(found, _CROPS_READ):
+                yield replace(whole, pose=pose)
 
-    def _rotations(self) -> Iterator[View]:
+    def _rotations(self, is_filled: bool) -> Iterator[View]:
         size = self._raster.size
         for canvas, codes, is_forgiving in self._searches(self._turned):
-            found = rotation_candidates(self._readings, size, canvas, codes, is_forgiving)
-            yield from (View(self._raster, pose) for pose in best_poses(found, _ROTATIONS_READ))
+            found = rotation_candidates(
+                self._readings, size, canvas, codes, is_forgiving, is_filled
+            )
+            for pose in best_poses(found, _ROTATIONS_READ):
+                yield View(self._raster, pose)
 
     def _searches(self, canvases: Sequence[Size]) -> Iterator[tuple[Size, list[Code], bool]]:
+        """Forgiving codes share a coarse search, which comes first."""
         for is_forgiving, canvas in product((True, False), canvases):
-            keys = [
-                key for key in self._context.keys if key.parameters.is_forgiving == is_forgiving
-            ]
-            if codes := replace(self._context, keys=keys).codes(canvas):
+            if codes := self._context.with_keys(is_forgiving).codes(canvas):
                 yield canvas, codes, is_forgiving
 
 
@@ -107,23 +138,29 @@ class OtherSizes(ListedFamily):
 
     def __init__(self, raster: Raster, context: Context, readings: DenseReadings) -> None:
         assert context.reader
-        largest = _LARGEST_AREA if context.reader.has_screen else _LARGEST_WITHOUT_SCREEN
+        largest = LARGEST_AREA if context.reader.has_screen else _LARGEST_WITHOUT_SCREEN
         canvases = other_canvases(raster.size, context.layout, largest)
-        poses = (Pose.turned(canvas, 0, m) for canvas in canvases for m in (False, True))
+        poses = (Pose.turned(each, 0, mirrored) for each in canvases for mirrored in (False, True))
         super().__init__((View(raster, pose) for pose in poses), context)
         self._readings = readings
 
     def proposals(self) -> Iterator[View]:
-        """Other codes take too long to expand, so they get only the sizes that most people pick."""
-        context, promise = self.context, {}
-        forgiving = replace(context, keys=[k for k in context.keys if k.parameters.is_forgiving])
+        """Codes that are not forgiving take long to expand, so they get only the round sizes."""
+        forgiving = self.context.with_keys(is_forgiving=True)
+        promise = {}
         for view in self.views:
-            is_round = all(side % (8 * context.layout.cell) == 0 for side in view.pose.canvas)
-            if codes := (context if is_round else forgiving).codes(view.pose.canvas):
-                (seen,) = self._readings.near(view.pose, rough=True).observations([view.pose])
-                promise[view] = max(c.screen(seen) - c.promising_if_rough for c in codes)
-        best = sorted(promise, key=lambda view: -promise[view])[:_SIZES_READ]
-        return (view for view in best if promise[view] > 0)
+            canvas = view.pose.canvas
+            context = self.context if is_round(canvas, forgiving.layout) else forgiving
+            if codes := context.codes(canvas):
+                seen = self._readings.near(view.pose, rough=True).observation(view.pose)
+                promise[view] = max(code.screen(seen) - code.promising_if_rough for code in codes)
+        return iter(_best(promise, _SIZES_READ))
+
+
+def _best(promise: dict[View, float], count: int) -> list[View]:
+    """The most promising views, of those that show more than noise does."""
+    hopeful = [view for view in promise if promise[view] > 0]
+    return sorted(hopeful, key=lambda view: -promise[view])[:count]
 
 
 def _may_be_cut_from(size: Size, canvas: Size, context: Context) -> bool:

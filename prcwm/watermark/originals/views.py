@@ -4,7 +4,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from prcwm.watermark.geometry import listed
-from prcwm.watermark.geometry.families import Context, ViewFamily
+from prcwm.watermark.geometry.context import Context
+from prcwm.watermark.geometry.families import SearchedFamily
 from prcwm.watermark.geometry.pose import Pose
 from prcwm.watermark.geometry.raster import Raster
 from prcwm.watermark.geometry.readings import rough_leanings
@@ -26,7 +27,7 @@ class _LookAlike:
     extent: Extent
 
 
-class OriginalViews(ViewFamily):
+class OriginalViews(SearchedFamily):
     """Every pose, on each generated size, of the image and of each picture within it."""
 
     def __init__(
@@ -35,14 +36,9 @@ class OriginalViews(ViewFamily):
         self._rasters, self._geometry = rasters, geometry
         self._context, self._proposer = context, proposer
         self._listed = _listed_views(rasters, geometry, context)
-        self.places = {(view.raster, view.region) for view in self._listed}
         self.likeliest: View | None = None  # of those that were proposed
-
-    def prior(self, view: View) -> float:
-        canvases = self._context.sizes
-        if (view.raster, view.region) not in self.places or view.pose.canvas not in canvases:
-            return 0.0
-        return view.pose.weight() / len(self.places) / len(canvases)
+        pictures = {(view.raster, view.region) for view in self._listed}
+        super().__init__((*picture, canvas) for picture in pictures for canvas in context.sizes)
 
     def proposals(self) -> Iterator[View]:
         alike = self._look_alikes()
@@ -123,4 +119,6 @@ def _listed_views(rasters: Sequence[Raster], geometry: Geometry, context: Contex
         views += listed.whole_views(raster, context, turns=geometry == "wide")
         views += listed.cropped_views(raster, context)
         views += listed.region_views(raster, context, turns=geometry == "wide")
+    if geometry == "wide":
+        views += listed.perspective_views(rasters[0], context)
     return list(dict.fromkeys(views))

@@ -1,0 +1,167 @@
+"""The search for a crop that kept its canvas's full width or height.
+
+Such a crop has a known scale, and only its place along one axis is open. A few readings, a part of
+a cell apart, hold the values for every place: moving on by a whole cell only renumbers them.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from prcwm.compiled import compiled
+from prcwm.models.reader.features import Floats
+from prcwm.models.reader.reading import Reader
+from prcwm.prc.code import LEVELS, USUAL_LENGTH, PoseSamples
+from prcwm.prc.observation import Observation
+from prcwm.watermark.geometry.context import Context
+from prcwm.watermark.geometry.pose import Pose
+from prcwm.watermark.geometry.readings import rough_leanings
+from prcwm.watermark.geometry.view import View
+
+_LEAST_KEPT = 0.49  # half of the side that was cut, less rounding
+_LEAST_DETAIL = 0.24  # of the pixels that the reader takes; a smaller crop shows no mark
+_PLACES_A_CELL = 4  # the nearest is then a pixel off at most
+_COARSE_DETAIL = 4  # pixels a cell; so coarse a reading changes slowly enough to be interpolated
+_BETWEEN = np.float32(0.6)  # more than a half, as two readings partly cancel
+_LEAST_SCORE = 3.0  # which the best of a hundred places seldom reaches without a mark
+_LINES_A_SAMPLE = 7  # one in so many is enough to set the scale
+_CLIP = 3.0  # standard deviations, beyond which a sample saturates
+
+
+@dataclass(frozen=True)
+class Slide:
+    """A crop at each of its places. At place k, cell i of a line has `lines[..., 4·i + k]`."""
+
+    poses: list[Pose]
+    lines: Floats  # (C, lines, points): the canvas's rows, or its columns if the crop moves down
+    is_downwards: bool
+
+    @classmethod
+    def of(cls, reader: Reader, centred: View, glance: float) -> Self:
+        """`centred` is the crop in the middle of its canvas."""
+        pose = centred.pose
+        is_downwards = pose.is_cut_across
+        step = reader.layout.cell / _PLACES_A_CELL
+        start = pose.box[is_downwards]
+        room = pose.canvas[is_downwards] - pose.size[is_downwards]
+        ahead = math.ceil((room - start) / step)
+        behind = math.ceil(start / step)
+        poses = [slid(pose, round(step * k)) for k in range(ahead, -behind - 1, -1)]
+
+        phases = _phases(reader, centred, glance)
+        if is_downwards:
+            phases = [phase.transpose(0, 2, 1) for phase in phases]
+        channels, count, cells = phases[0].shape
+        lines = np.zeros((channels, count, _PLACES_A_CELL * cells + len(poses)), np.float32)
+        for k, phase in enumerate(phases):
+            lines[:, :, ahead + k :: _PLACES_A_CELL][:, :, :cells] = phase
+        return cls(poses, lines, is_downwards)
+
+    def leanings(self, place: int) -> Floats:
+        """(C, h, w): the reading of the crop at one place."""
+        cells = self.lines[:, :, place::_PLACES_A_CELL][:, :, : self._cells]
+        return cells.transpose(0, 2, 1) if self.is_downwards else cells
+
+    def samples(self) -> PoseSamples:
+        """Of every place."""
+        channels, lines, points = self.lines.shape
+        some = self.lines[:, ::_LINES_A_SAMPLE]
+        deviation = math.sqrt(np.square(some).sum() / max(np.count_nonzero(some), 1))
+        values, energy = _levels(self.lines, np.float32(LEVELS / (_CLIP * deviation + 1e-30)))
+        first_cells = _PLACES_A_CELL * np.arange(self._cells)
+        totals = energy[np.arange(len(self.poses))[:, None] + first_cells].sum(axis=1)
+
+        first_points = points * np.arange(channels * lines).reshape(channels, lines, 1)
+        starts = first_points + first_cells
+        runs = np.zeros((starts.size, 3), np.int64)
+        runs[:, 0] = (starts.transpose(0, 2, 1) if self.is_downwards else starts).ravel()
+        runs[:, 2] = len(self.poses)
+        return PoseSamples(values.ravel(), runs, (totals / starts.size).astype(np.float32))
+
+    @property
+    def _cells(self) -> int:
+        """Along a line."""
+        return (self.lines.shape[2] - len(self.poses)) // _PLACES_A_CELL
+
+
+def can_slide(view: View, context: Context) -> bool:
+    """Whether it is a crop that kept one side whole, and enough of the other to be searched for."""
+    assert context.reader
+    pose = view.pose
+    least, most = sorted(own / side for own, side in zip(pose.size, pose.canvas, strict=True))
+    detail = context.layout.cell * view.picture_size[0] / pose.size[0]
+    is_legible = detail >= _LEAST_DETAIL * context.reader.pixels_per_cell
+    if pose.angle or most != 1 or not _LEAST_KEPT <= least < 1 or not is_legible:
+        return False
+    if not _is_guess(view, context):
+        return True
+    is_cheap = context.reader.pixels_per_cell <= _COARSE_DETAIL
+    return not pose.mirrored and (is_cheap or pose.canvas == context.layout.native)
+
+
+def promising_places(centred: View, context: Context) -> Iterator[View]:
+    """For each key that sees something, the crop at its best place, to the pixel."""
+    assert context.reader
+    is_guess = _is_guess(centred, context)
+    glance = context.glance(centred.pose.canvas) if is_guess else 1.0
+    slide = Slide.of(context.reader, centred, glance)
+    samples = replace(slide.samples(), is_faint=not is_guess)
+    for code in context.codes(centred.pose.canvas):
+        scores = code.score_poses(samples)
+        best = int(scores.argmax())
+        if scores[best] < _LEAST_SCORE:
+            continue
+        if code.screen(Observation(slide.leanings(best))) < code.promising_if_rough:
+            continue
+        near = [replace(centred, pose=slid(slide.poses[best], pixels)) for pixels in (0, -1, 1)]
+        promises = [context.rough_promise(view) for view in near]
+        if max(promises) > 0:
+            yield near[int(np.argmax(promises))]
+
+
+def _is_guess(crop: View, context: Context) -> bool:
+    """A thorough search costs several screens, which a large canvas gets only if it is named."""
+    is_large = context.layout.length(crop.pose.canvas) > USUAL_LENGTH
+    return context.is_guess(crop) or (is_large and not context.sizes)
+
+
+def _phases(reader: Reader, centred: View, glance: float) -> list[Floats]:
+    """The readings of the crop in the middle, and at the next three places before it."""
+
+    def read(places: int) -> Floats:
+        distance = round(places * reader.layout.cell / _PLACES_A_CELL)
+        return rough_leanings(reader, replace(centred, pose=slid(centred.pose, -distance)), glance)
+
+    if reader.pixels_per_cell > _COARSE_DETAIL:
+        return [read(places) for places in range(_PLACES_A_CELL)]
+    whole, half = read(0), read(2)
+    axis = 1 if centred.pose.is_cut_across else 2
+    next_whole = np.roll(whole, -1, axis)
+    return [whole, _BETWEEN * (whole + half), half, _BETWEEN * (half + next_whole)]
+
+
+def slid(pose: Pose, distance: int) -> Pose:
+    """The crop moved along the side that was cut."""
+    if pose.is_cut_across:
+        return pose.moved(0, distance, 0, distance)
+    return pose.moved(distance, 0, distance, 0)
+
+
+@compiled
+def _levels(lines: Floats, scale: np.float32) -> tuple[NDArray[np.int8], NDArray[np.int32]]:
+    """The scaled values as whole numbers, and the sum of their squares at each point of a line."""
+    channels, count, points = lines.shape
+    levels = np.empty(lines.shape, np.int8)
+    energy = np.zeros(points, np.int32)
+    top = np.float32(LEVELS)
+    for channel in range(channels):
+        for line in range(count):
+            for point in range(points):
+                level = np.int32(np.rint(min(max(lines[channel, line, point] * scale, -top), top)))
+                levels[channel, line, point] = level
+                energy[point] += level * level
+    return levels, energy
