@@ -1,9 +1,9 @@
-"""The CPU time of a `fast` verdict on unmarked files, decoding included, on one thread.
+"""The CPU time of a `fast` verdict on unmarked files, decoding included, beside version 0.2's.
 
-The arms take each file in turn, and every ratio is the median of the files' own ratios.
-Version 0.1 comes from git's history, and runs in its own process.
-Run as `python -m benchmarks.detection_speed [photos] [png] [wide] [families]`.
-Each takes a minute or two.
+Each detector has a process of its own and one thread. They take each file in turn, and every ratio
+is the median of the files' own ratios. Version 0.2 comes from git's history.
+Run as `python -m benchmarks.detection_speed [photos] [wide] [png] [screenshots]`.
+Each takes a few minutes. The screenshots are those of `benchmarks.pages`.
 """
 
 import io
@@ -11,26 +11,24 @@ import os
 import pickle
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from functools import partial
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import cv2
 import numpy as np
-import torch
-from imwatermark import WatermarkDecoder
 from numpy.typing import NDArray
 from PIL import Image, ImageOps
 
 from benchmarks.code_trials import SD21, conclude, robust_key, seeded_key, timed
+from benchmarks.pages import pages_of
 from benchmarks.real_images import MODELS, photos, real_images, saved
-from benchmarks.release import release_path
-from benchmarks.release_arm import warm_up
-from prcwm import Detector, Key
-from prcwm.data.pixels.uploads import decode_upload
+from benchmarks.release import VERSION_0_2, release_path
+from prcwm import Key
 
+ROOT = Path(__file__).parents[1]
 SIZES = [
     (500, 375),
     (800, 800),
@@ -40,133 +38,114 @@ SIZES = [
     (1170, 2532),
     (4000, 3000),
 ]
-PHOTOS_A_SIZE = 14
-PILLOW = "Pillow alone"
+_WIDE_FILES = 2 * len(SIZES)  # each takes version 0.2 several seconds
 
-Arm = Callable[[bytes], float]  # the seconds that a file takes
-Times = Mapping[str, NDArray[np.float64]]  # by arm: the seconds, (groups, files)
+Timer = Callable[[bytes], float]  # the seconds that a file takes
+
+
+@dataclass(frozen=True)
+class Row:
+    name: str
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    limit: float | None = None  # times version 0.2's time
+    keys: Sequence[Key] = (robust_key(0),)
+
+
+class Arm:
+    """A detector in its own process."""
+
+    def __init__(self, child: subprocess.Popen[bytes], settings: dict[str, Any]) -> None:
+        assert child.stdin and child.stdout
+        self._questions, self._answers = child.stdin, child.stdout
+        self.peak = 0
+        pickle.dump(settings, self._questions)
+
+    def __call__(self, data: bytes) -> float:
+        pickle.dump(data, self._questions)
+        self._questions.flush()
+        seconds, self.peak = pickle.load(self._answers)
+        return float(seconds)
+
+
+@contextmanager
+def arm(code: Path | str, cache: Path, **settings: Any) -> Iterator[Arm]:
+    command = [sys.executable, "-P", str(ROOT / "benchmarks" / "scan_arm.py")]
+    variables = {"PYTHONPATH": str(code), "OMP_NUM_THREADS": "1", "XDG_CACHE_HOME": str(cache)}
+    pipe = subprocess.PIPE
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, env=os.environ | variables) as child:
+        yield Arm(child, settings)
 
 
 def pillow(data: bytes) -> float:
     return timed(lambda: Image.open(io.BytesIO(data)).load())
 
 
-def dwt_dct(data: bytes) -> float:
-    """The invisible-watermark package's decoder, with OpenCV's decoding as in its own example."""
-    decoder = WatermarkDecoder("bits", 32)
-    return timed(lambda: decoder.decode(cv2.imdecode(np.frombuffer(data, np.uint8), 1), "dwtDct"))
+def uploads() -> list[bytes]:
+    """Photographs as JPEGs, at the sizes that platforms hold."""
+    sized = ((path, SIZES[number % len(SIZES)]) for number, path in enumerate(photos()))
+    return [saved(ImageOps.fit(Image.open(path).convert("RGB"), size)) for path, size in sized]
 
 
-def ours(make_key: Callable[[int], Key], count: int = 1, **settings: Any) -> Arm:
-    detector = Detector(map(make_key, range(count)), effort="fast", device="cpu", **settings)
-    return lambda data: timed(lambda: detector.detect(decode_upload(data, detector.finest_side)))
+def race(timers: Sequence[Timer], files: Sequence[bytes]) -> NDArray[np.float64]:
+    """(timers, files): the seconds. A first round of a few files compiles and expands the keys."""
+    for data in files[: len(SIZES)]:
+        for timer in timers:
+            timer(data)
+    return np.transpose([[timer(data) for timer in timers] for data in files])
 
 
-@contextmanager
-def version_0_1() -> Iterator[Callable[[str, bytes], float]]:
-    here = Path(__file__).parent
-    with release_path() as folder:
-        command = [sys.executable, "-P", str(here / "release_arm.py")]
-        variables = os.environ | {"PYTHONPATH": folder, "OMP_NUM_THREADS": "1"}
-        with subprocess.Popen(command, stdin=-1, stdout=-1, env=variables) as child:
-
-            def seconds(geometry: str, data: bytes) -> float:
-                assert child.stdin and child.stdout
-                pickle.dump((geometry, data), child.stdin)
-                child.stdin.flush()
-                return float(pickle.load(child.stdout))
-
-            yield seconds
-
-
-def race(arms: Mapping[str, Arm], groups: Mapping[str, Sequence[bytes]]) -> Times:
-    """Print each arm's median milliseconds by group, its mean, and its ratio to Pillow."""
-    for name, arm in arms.items():  # compiles, and expands the keys for these sizes
-        for files in groups.values() if name != "dwtDct" else ():
-            arm(files[0])
-    seconds = np.array(
-        [[[arm(data) for arm in arms.values()] for data in files] for files in groups.values()]
-    )
-    times = {name: seconds[:, :, column] for column, name in enumerate(arms)}
-    print("| |", " | ".join(groups), "| median | mean | × Pillow |")
-    for name, own in times.items():
-        cells = [*np.median(own, axis=1), np.median(own), own.mean()]
-        milliseconds = " | ".join(f"{1000 * cell:.1f}" for cell in cells)
-        print(f"| {name} | {milliseconds} | {ratio(times, name, PILLOW):.1f} |", flush=True)
-    return times
-
-
-def ratio(times: Times, arm: str, other: str) -> float:
-    """The median of each file's own ratio. In a ratio of means, the largest files would decide."""
-    return float(np.median(times[arm] / times[other]))
-
-
-def within(times: Times, *limits: tuple[str, str, float]) -> dict[str, bool]:
+def compare(rows: Sequence[Row], files: Sequence[bytes], released: str) -> dict[str, bool]:
+    """Print a table, and return the targets."""
+    print(f"| {len(files)} files | Median ms | Mean | 99th percentile | × Pillow | × version 0.2 |")
     targets = {}
-    for arm, other, limit in limits:
-        measured = ratio(times, arm, other)
-        targets[f"{arm} takes {measured:.3f}× {other}; limit {limit:.3g}×"] = measured <= limit
+    for row in rows:
+        with tempfile.TemporaryDirectory() as scratch, ExitStack() as stack:
+            folder = Path(scratch)
+            paths = [folder / f"{key.id}.key" for key in row.keys]
+            for key, path in zip(row.keys, paths, strict=True):
+                key.save(path)
+            arms = (arm(code, folder, keys=paths, **row.settings) for code in (ROOT, released))
+            own, earlier, decoding = race([*map(stack.enter_context, arms), pillow], files)
+        times = np.median(own), own.mean(), np.percentile(own, 99)
+        milliseconds = " | ".join(f"{1000 * each:.0f}" for each in times)
+        to_pillow, to_earlier = np.median(own / decoding), np.median(own / earlier)
+        print(f"| {row.name} | {milliseconds} | {to_pillow:.1f} | {to_earlier:.2f} |", flush=True)
+        if row.limit:
+            target = f"{row.name} takes {to_earlier:.2f}× version 0.2; limit {row.limit}×"
+            targets[target] = bool(to_earlier <= row.limit)
     return targets
 
 
-def race_families() -> dict[str, bool]:
-    """On 1024 px pictures of those families, under a key that did not mark them."""
-    squares = [real for real in real_images("test") if real.size == (1024, 1024)]
-    files = [saved(real.image, "PNG") for real in squares[::2]]
-    models = list(MODELS.values())[1:]
-    arms = {model: ours(robust_key, model=model, sizes=[(1024, 1024)]) for model in models}
-    arms |= {f"{model}, any size": ours(robust_key, model=model) for model in ("sdxl", "flux")}
-    arms[PILLOW] = pillow
-    times = race(arms, {f"{len(files)} PNGs of 1024 px": files})
-    return within(times, *((model, PILLOW, 3) for model in models))
-
-
 def main(parts: Sequence[str]) -> int:
-    torch.set_num_threads(1)
-    cv2.setNumThreads(1)
-    pngs = [path.read_bytes() for path in sorted(SD21.glob("pairs/whole_*.png"))]
-    warm_up(robust_key(0))
-    targets = race_families() if "families" in parts else {}
-    if set(parts) == {"families"}:
-        return conclude(targets)
-    warm_up(seeded_key(0))
-    with version_0_1() as earlier:
-
-        def arms(geometry: str) -> dict[str, Arm]:
-            return {
-                "version 0.1": partial(earlier, geometry),
-                "paper key": ours(seeded_key, geometry=geometry),
-                "robust key": ours(robust_key, geometry=geometry),
-                "ten robust keys": ours(robust_key, 10, geometry=geometry),
-            }
-
-        usual = ("paper key", "version 0.1", 1), ("ten robust keys", "robust key", 2)
-        sized = {"robust key, --size": ours(robust_key, sizes=[(512, 512)]), PILLOW: pillow}
+    sd = Row("`sd2.1`")
+    large = {"sizes": [(1024, 1024)]}
+    sized_flux = Row("`flux`, `--size 1024x1024`", {"model": "flux", **large})
+    on_photos = [
+        Row("`sd2.1`", limit=0.75),
+        Row("`sd2.1`, `--size 512x512`", {"sizes": [(512, 512)]}),
+        Row("`sd2.1`, a paper key", keys=[seeded_key(0)]),
+        Row("`sd2.1`, ten keys", keys=[robust_key(number) for number in range(10)]),
+        Row("`sdxl`", {"model": "sdxl"}),
+        Row("`flux`", {"model": "flux"}, limit=0.5),
+        sized_flux,
+        Row("five models", {"model": list(MODELS.values())}, limit=0.4),
+    ]
+    targets = {}
+    with release_path(VERSION_0_2) as released:
         if "photos" in parts:
-            chosen = [photos()[i :: len(SIZES)][:PHOTOS_A_SIZE] for i in range(len(SIZES))]
-            groups = {
-                "{}×{}".format(*size): [
-                    saved(ImageOps.fit(Image.open(p).convert("RGB"), size)) for p in paths
-                ]
-                for size, paths in zip(SIZES, chosen, strict=True)
-            }
-            times = race(arms("basic") | sized | {"dwtDct": dwt_dct}, groups)
-            faster = (
-                ("robust key", "version 0.1", 1 / 4),
-                ("robust key, --size", "version 0.1", 1 / 6),
-            )
-            targets |= {f"photos: {k}": v for k, v in within(times, *usual, *faster).items()}
-        if "png" in parts:
-            files = [path.read_bytes() for path in sorted(SD21.glob("pairs/*.png"))]
-            times = race(arms("basic") | sized, {"512 px PNG": files})
-            limits = *usual, ("robust key", PILLOW, 2.5)
-            targets |= {f"PNG: {k}": v for k, v in within(times, *limits).items()}
+            targets |= compare(on_photos, uploads(), released)
         if "wide" in parts:
-            times = race(arms("wide") | {PILLOW: pillow}, {"512 px PNG, `wide`": pngs[:4]})
-            limits = *usual, ("robust key", "version 0.1", 1)
-            targets |= {f"wide: {k}": v for k, v in within(times, *limits).items()}
+            wide = Row("`sd2.1`, `--geometry wide`", {"geometry": "wide"}, limit=0.4)
+            targets |= compare([wide], uploads()[:_WIDE_FILES], released)
+        if "png" in parts:
+            compare([sd], [path.read_bytes() for path in SD21.glob("pairs/*.png")], released)
+            squares = [real for real in real_images("test") if real.size == (1024, 1024)]
+            compare([sized_flux], [saved(real.image, "PNG") for real in squares[::2]], released)
+        if "screenshots" in parts:
+            pages = [shot for family in ("sd", "sdxl") for _, shot in pages_of("test", family)]
+            compare([sd, sized_flux], [shot.path.read_bytes() for shot in pages], released)
     return conclude(targets)
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:] or ["photos", "png", "wide", "families"]))
+    sys.exit(main(sys.argv[1:] or ["photos", "wide", "png", "screenshots"]))

@@ -4,60 +4,24 @@ The arms take each file in turn, on one thread, with decoding included. Version 
 git. Run as `python -m benchmarks.originals_speed`; it takes five minutes and 4 GB of disk.
 """
 
-import os
-import pickle
-import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from PIL import Image, ImageOps
 
 from benchmarks.code_trials import conclude, indexed_key, robust_key
 from benchmarks.decoys import variations, write_decoys
-from benchmarks.detection_speed import SIZES, pillow
+from benchmarks.detection_speed import ROOT, arm, pillow, uploads
 from benchmarks.originals import million_looks
-from benchmarks.real_images import photos, saved
 from benchmarks.release import VERSION_0_2, release_path
 
-ROOT = Path(__file__).parents[1]
 SIZE = (512, 512)
 RELEASED, MILLION, TEN_MILLION = "0.2, robust, --size", "a million", "ten million"
 MOST_BYTES = 4e9  # on a machine, with ten million
-
-
-class Arm:
-    def __init__(self, child: subprocess.Popen[bytes], settings: dict[str, Any]) -> None:
-        assert child.stdin and child.stdout
-        self._questions, self._answers = child.stdin, child.stdout
-        self.peak = 0
-        pickle.dump(settings, self._questions)
-
-    def __call__(self, data: bytes) -> float:
-        pickle.dump(data, self._questions)
-        self._questions.flush()
-        seconds, self.peak = pickle.load(self._answers)
-        return float(seconds)
-
-
-@contextmanager
-def arm(code: Path | str, cache: Path, **settings: Any) -> Iterator[Arm]:
-    command = [sys.executable, "-P", str(ROOT / "benchmarks" / "scan_arm.py")]
-    variables = {"PYTHONPATH": str(code), "OMP_NUM_THREADS": "1", "XDG_CACHE_HOME": str(cache)}
-    pipe = subprocess.PIPE
-    with subprocess.Popen(command, stdin=pipe, stdout=pipe, env=os.environ | variables) as child:
-        yield Arm(child, settings)
-
-
-def uploads() -> list[bytes]:
-    """Photographs as JPEGs, at the sizes that platforms hold. No decoy was cut from them."""
-    sized = ((path, SIZES[number % len(SIZES)]) for number, path in enumerate(photos()))
-    return [saved(ImageOps.fit(Image.open(path).convert("RGB"), size)) for path, size in sized]
 
 
 def median_ratio(times: Sequence[float], others: Sequence[float]) -> float:
@@ -65,18 +29,20 @@ def median_ratio(times: Sequence[float], others: Sequence[float]) -> float:
 
 
 def main() -> int:
-    files, key = uploads(), indexed_key(0)
+    files = uploads()  # no decoy was cut from them
+    key = indexed_key(0)
     with tempfile.TemporaryDirectory() as scratch, ExitStack() as stack:
         folder = Path(scratch)
         key.save(folder / "indexed.key")
         robust_key(0).save(folder / "robust.key")
         released = stack.enter_context(release_path(VERSION_0_2))
-        old = arm(released, folder, key=folder / "robust.key", sizes=[SIZE])
+        old = arm(released, folder, keys=[folder / "robust.key"], sizes=[SIZE])
         arms = {RELEASED: stack.enter_context(old)}
         for name, millions in ((MILLION, 1), (TEN_MILLION, 10)):
             looks = islice(variations(million_looks("test")), millions)
             decoys = write_decoys(folder / name, looks, key, "sd2.1", [SIZE])
-            new = arm(ROOT, folder / f"{name} cache", key=folder / "indexed.key", originals=decoys)
+            cache = folder / f"{name} cache"
+            new = arm(ROOT, cache, keys=[folder / "indexed.key"], originals=decoys)
             arms[name] = stack.enter_context(new)
         timers: dict[str, Callable[[bytes], float]] = {**arms, "Pillow alone": pillow}
         for data in files:  # whatever compiles must not do so on the clock

@@ -21,7 +21,8 @@ def main() -> None:
     cv2.setNumThreads(1)
     source, answers = sys.stdin.buffer, sys.stdout.buffer
     settings = pickle.load(source)
-    detector = prcwm.Detector(prcwm.Key.load(settings.pop("key")), effort="fast", **settings)
+    keys = map(prcwm.Key.load, settings.pop("keys"))
+    detector = prcwm.Detector(keys, effort="fast", **settings)
     detector.load()
     while source.peek():  # type: ignore[union-attr]
         data = pickle.load(source)
