@@ -130,7 +130,7 @@ def main(parts: Sequence[str]) -> int:
         sized_flux,
         Row("five models", {"model": list(MODELS.values())}, limit=0.4),
     ]
-    targets = {}
+    targets: dict[str, bool] = {}
     with release_path(VERSION_0_2) as released:
         if "photos" in parts:
             targets |= compare(on_photos, uploads(), released)

@@ -142,7 +142,7 @@ def _wide_families(raster: Raster, context: Context) -> list[ViewFamily]:
     families: list[ViewFamily] = [SearchedPoses(raster, context, readings, regions)]
     if not context.sizes and (sizes := OtherSizes(raster, context, readings)).views:
         families.append(sizes)
-    # Last, since a turned picture has four corners too, and a rotation says more plainly what it is.
+    # Last: a turned picture has four corners too, and a rotation is the plainer name for it.
     skewed = ListedFamily(listed.perspective_views(raster, context), context)
     if skewed.views:
         families += [skewed, NearbyPoses([skewed], context)]
