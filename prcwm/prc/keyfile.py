@@ -44,12 +44,15 @@ def parameters_of(code: str, **given: Any) -> CodeParameters:
 
 
 def write_key(location: LocationLike, material: KeyMaterial) -> None:
-    target = Location.parse(location)
     fields = {"format": FORMAT, "version": material.parameters.version, "id": material.id}
     fields |= asdict(material.parameters) | {"secret": material.secret.hex()}
     if material.matrices:
         fields["matrices"] = base64.b64encode(material.matrices).decode()
-    data = (json.dumps(fields, indent=2) + "\n").encode()
+    write_secret_file(Location.parse(location), (json.dumps(fields, indent=2) + "\n").encode())
+
+
+def write_secret_file(target: Location, data: bytes) -> None:
+    """Never over another file. A local one is for its owner alone."""
     try:
         if target.is_local:
             _write_private(target.path, data)
