@@ -8,6 +8,8 @@ import pytest
 os.environ.update(
     AWS_EC2_METADATA_DISABLED="true",
     AZURE_TOKEN_CREDENTIALS="EnvironmentCredential",
+    ENCYPHER_C2PA_ONLINE="off",
+    ENCYPHER_C2PA_TELEMETRY="off",
     HF_HUB_OFFLINE="1",
     NO_GCE_CHECK="true",
     ORT_DISABLE_TELEMETRY="1",
