@@ -4,12 +4,14 @@ import argparse
 from collections.abc import Iterable
 from typing import Any, Literal, get_args, get_origin
 
+from prcwm.credentials.options import DEFAULT_BINDING_ALG
 from prcwm.watermark.settings import DetectionSettings, Settings
 
 _JOB = (
     *("limit", "workers", "shard_size", "batch_size", "address", "dry_run"),
     *("gpus_per_worker", "cpus_per_worker", "deadline", "resource_wait"),
 )
+_SIGNING = ("sign", "sign_key", "sign_prompt", "timestamp_url", "binding_alg")
 
 
 def positive_int(text: str) -> int:
@@ -102,10 +104,40 @@ def add_detection_options(parser: argparse.ArgumentParser) -> None:
         "names each copy's original, and gives the model and sizes",
     )
     add_settings(group, DetectionSettings)
+    group.add_argument(
+        "--trust",
+        metavar="ROOTS.pem",
+        help="certificates whose signers' Content Credentials count as trusted, not merely valid",
+    )
 
 
 def detection_settings(args: argparse.Namespace) -> DetectionSettings:
     return DetectionSettings(**given(args, DetectionSettings.model_fields))
+
+
+def add_signing_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("Content Credentials")
+    group.add_argument(
+        "--sign", metavar="CHAIN.pem", help="sign each image with this certificate and its issuers"
+    )
+    group.add_argument("--sign-key", metavar="KEY.pem", help="that certificate's private key")
+    group.add_argument(
+        "--sign-prompt", action="store_true", help="include the prompt, for anyone to read"
+    )
+    group.add_argument(
+        "--timestamp-url",
+        metavar="URL",
+        help="an RFC 3161 timestamp authority, so that signatures outlast the certificate",
+    )
+    group.add_argument(
+        "--binding-alg",
+        metavar="NAME",
+        help=f"your reverse-domain name for the watermark (default: {DEFAULT_BINDING_ALG})",
+    )
+
+
+def signing_options(args: argparse.Namespace) -> dict[str, Any]:
+    return given(args, _SIGNING)
 
 
 def add_input_options(parser: argparse.ArgumentParser, *roles: str, keeps: bool = False) -> None:

@@ -69,8 +69,12 @@ def _status_lines(status: "Status") -> Iterator[Line]:
     yield "rows", f"{status.rows:,}" + ("" if whole else f" of {status.inputs:,}")
     counts = dict.fromkeys(_ALWAYS_COUNTED.get(status.manifest.job, ()), 0) | status.counts
     unauthenticated = counts.pop("unauthenticated", 0)
+    declared = counts.pop("declared", 0)
+    with_both = counts.pop("declared_and_watermarked", 0)
     for name, count in counts.items():
         yield name, f"{count:,} {_COUNTS.get(name, '')}".rstrip()
+    if declared:
+        yield "declared", f"{declared:,} as AI-generated, {with_both:,} of them watermarked"
     if unauthenticated:
         yield "suspect", f"{unauthenticated:,} of the flagged images: {UNAUTHENTICATED}"
     yield "errors", _by_cause(status.errors)

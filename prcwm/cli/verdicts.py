@@ -1,11 +1,12 @@
 """A row of a scan, in words."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 from prcwm.watermark.settings import DetectionSettings, size_words
 
 UNAUTHENTICATED = "not authenticated, so possibly forged or altered"
+_C2PA_REMARKS = {"valid": "a name that nothing vouches for", "remote": "not fetched"}
 
 
 def verdict_words(
@@ -14,6 +15,25 @@ def verdict_words(
     """`zero_bit_keys` are the ids of the keys that carry no message."""
     if row["status"] != "ok":
         return f"error: {row['error']}"
+    mark = _mark_words(row, name_model, zero_bit_keys)
+    return "; ".join([mark, *_declaration_words(row)])
+
+
+def _declaration_words(row: Mapping[str, Any]) -> Iterator[str]:
+    """What the file says about itself, which has no part in the verdict."""
+    if row.get("declared_ai"):
+        yield "declared as AI-generated"
+    if state := row.get("c2pa"):
+        signer = f", signed by {row['c2pa_signer']!r}" if row["c2pa_signer"] else ""
+        remark = row["c2pa_problem"] or _C2PA_REMARKS.get(state)
+        yield f"Content Credentials {state}{signer}" + (f" ({remark})" if remark else "")
+    if row.get("iptc_source_type"):
+        yield f"IPTC label {row['iptc_source_type']!r}"
+    if row.get("aigc_label"):
+        yield "AIGC label"
+
+
+def _mark_words(row: Mapping[str, Any], name_model: bool, zero_bit_keys: Collection[str]) -> str:
     if not row["watermarked"]:
         return "no watermark found" + (f" in frames {row['frames']}" if row["frames"] else "")
     authenticated = row.get("authenticated")

@@ -1,9 +1,9 @@
 """Image sources: descriptors for the driver, and the loading of them for a worker."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 from PIL import Image
 
@@ -81,6 +81,7 @@ class LoadedImage:
 class LoadedUpload:
     upload: Upload
     sha256: str  # of the file's bytes
+    cells: Mapping[str, Any] = field(default_factory=dict)  # what else was read from those
 
 
 def load_images(refs: Iterable[ImageRef]) -> Iterator[LoadedImage]:
@@ -89,11 +90,25 @@ def load_images(refs: Iterable[ImageRef]) -> Iterator[LoadedImage]:
 
 
 def load_uploads(
-    refs: Iterable[ImageRef], side: int = USUAL_SIDE, frames: int = USUAL_FRAMES
+    refs: Iterable[ImageRef],
+    side: int = USUAL_SIDE,
+    frames: int = USUAL_FRAMES,
+    read_cells: Callable[[bytes], Mapping[str, Any]] | None = None,
 ) -> Iterator[LoadedUpload | RowError]:
-    """As `load_images`, for a scan. `side` and `frames` are those of `decode_upload`."""
-    for _, upload, sha256, error in _load(refs, partial(decode_upload, side=side, frames=frames)):
-        yield LoadedUpload(upload, sha256) if upload and sha256 else RowError(error)
+    """As `load_images`, for a scan. `side` and `frames` are those of `decode_upload`.
+
+    `read_cells` gets the bytes of each file that decodes, which are not kept.
+    """
+
+    def decode(data: bytes) -> tuple[Upload, Mapping[str, Any]]:
+        return decode_upload(data, side, frames), read_cells(data) if read_cells else {}
+
+    for _, decoded, sha256, error in _load(refs, decode):
+        if decoded and sha256:
+            upload, cells = decoded
+            yield LoadedUpload(upload, sha256, cells)
+        else:
+            yield RowError(error)
 
 
 def _load(

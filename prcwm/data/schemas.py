@@ -31,6 +31,7 @@ GENERATE_SCHEMA = pa.schema(
         *_PICTURE,
         ("truncated", pa.bool_()),  # the prompt was cut at the tokenizer's limit
         ("noise_id", pa.binary()),  # from which the key draws the image's noise again
+        ("manifest_id", pa.string()),  # of the image's Content Credentials, if it was signed
     ],
     metadata={
         **_marker("generate"),
@@ -59,8 +60,21 @@ _VERDICT = pa.schema(
 _AUTHENTICATED = ("authenticated", pa.bool_())  # null unless flagged, and under the paper's code
 _ORIGIN_ID = ("origin_id", pa.string())
 _ORIGIN_SOURCE = ("origin_source", pa.string())
+# What a file says about itself. `credentials.declarations` explains each.
+DECLARED = pa.schema(
+    [
+        ("declared_ai", pa.bool_()),
+        ("c2pa", pa.string()),
+        ("c2pa_problem", pa.string()),
+        ("c2pa_signer", pa.string()),
+        ("c2pa_source_type", pa.string()),
+        ("c2pa_manifest_id", pa.string()),
+        ("iptc_source_type", pa.string()),
+        ("aigc_label", pa.string()),
+    ]
+)
 SCAN_SCHEMA = pa.schema(
-    [*_VERDICT, _AUTHENTICATED, _ORIGIN_ID, _ORIGIN_SOURCE], metadata=_marker("scan")
+    [*_VERDICT, _AUTHENTICATED, _ORIGIN_ID, _ORIGIN_SOURCE, *DECLARED], metadata=_marker("scan")
 )
 TRACED = pa.schema(
     [
@@ -88,11 +102,21 @@ INDEX_SCHEMA = pa.schema(
     ],
     metadata=_marker("index"),
 )
+MANIFESTS_SCHEMA = pa.schema(  # those that an export signed
+    [
+        ("manifest_id", pa.string()),
+        ("binding", pa.binary()),  # the id of the image
+        ("binding_alg", pa.string()),
+        ("has_prompt", pa.bool_()),
+        ("store", pa.binary()),  # of the media type application/c2pa
+    ],
+    metadata=_marker("manifests"),
+)
 
 # By job: the columns that a released version did not write.
 _ADDED_AFTER_0_2 = {
-    "generate": ["noise_id"],
-    "scan": ["authenticated", "origin_id", "origin_source"],
+    "generate": ["noise_id", "manifest_id"],
+    "scan": ["authenticated", "origin_id", "origin_source", *DECLARED.names],
     "trace": ["authenticated"],
 }
 _ADDED_AFTER_0_1 = _ADDED_AFTER_0_2 | {
@@ -105,6 +129,11 @@ def schema_as_of(version: str, schema: pa.Schema) -> pa.Schema:
     """The columns of an output that prcwm `version` began, which all its parts must share."""
     added = _ADDED_AFTER.get(version, {}).get(str(job_of(schema, "a schema")), [])
     return pa.schema([field for field in schema if field.name not in added], schema.metadata)
+
+
+def has_declarations(schema: pa.Schema) -> bool:
+    """An older scan lacks these columns, or has kept some of their names from its input."""
+    return set(DECLARED) <= set(schema)
 
 
 def with_kept(schema: pa.Schema, names: Sequence[str]) -> pa.Schema:

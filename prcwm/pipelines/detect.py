@@ -2,9 +2,10 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
+from prcwm.credentials.declarations import DeclarationReader
 from prcwm.data.images import ImageRef, ImageSource, load_uploads
 from prcwm.data.listing import as_text, suffix_of
-from prcwm.data.locations import Location
+from prcwm.data.locations import Location, LocationLike
 from prcwm.data.other_formats import START_BYTES, other_format
 from prcwm.data.schemas import SCAN_SCHEMA, TRACED
 from prcwm.data.source import EmptyInput
@@ -24,6 +25,7 @@ def detect_files(
     keys: Iterable[KeyLike],
     settings: DetectionSettings,
     originals: OriginalsLike | None = None,
+    trust: LocationLike | None = None,
 ) -> Iterator[Row]:
     """A row's id is its source, or the name by which its file was given."""
     loaded_keys = as_keys(keys)
@@ -31,12 +33,14 @@ def detect_files(
     settings = known.with_their_models(settings)
     known.warn_of_other_models(settings)
     check_before_scan(settings, loaded_keys, has_originals=bool(known))
+    declarations = DeclarationReader(trust)
     named = [pair for source in sources for pair in _named_refs(source)]
 
     from prcwm.watermark.detector import Detector  # after the checks, since torch is slow to load
 
     detector = Detector(loaded_keys, originals=known, settings=settings)
-    uploads = load_uploads((ref for _, ref in named), detector.finest_side, settings.frames)
+    refs = (ref for _, ref in named)
+    uploads = load_uploads(refs, detector.finest_side, settings.frames, declarations.cells)
     for (name, ref), loaded in zip(named, uploads, strict=True):
         row = dict.fromkeys(SCAN_SCHEMA.names) | {"id": name, "source": ref.source}
         row["version"] = ref.version or None

@@ -1,5 +1,6 @@
 """The scan job: images to Parquet shards of verdicts."""
 
+import hashlib
 import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -50,6 +51,7 @@ def scan(
     keys: KeyLike | Iterable[KeyLike],
     *,
     originals: OriginalsLike | None = None,
+    trust: LocationLike | None = None,
     image_column: str | Sequence[str] | None = None,
     id_column: str | None = None,
     encoding: str | None = None,
@@ -70,6 +72,8 @@ def scan(
         keys: Keys, or the locations of their files.
         originals: Outputs of `generate`, or a glob of them, to test each image against. Their
             index is built first, as far as storage lacks it. An indexed key needs them.
+        trust: A PEM file of certificates. Content Credentials whose signer leads to one of them
+            are `trusted`, and not merely `valid`.
         image_column: Of a table, or a list of them. By default every column of images is scanned.
         id_column: By default it is found by its usual names.
         encoding: Of a list. By default it is detected.
@@ -112,10 +116,15 @@ def scan(
     settings = choice.settings.replace(fpr=fpr).pinned(begun)
     check_before_scan(settings, loaded_keys, has_originals=bool(known))
 
+    new_stage = partial(ScanStage, loaded_keys, originals=known, trust=trust, settings=settings)
+    trial_stage = new_stage()
+    trusted = trial_stage.declarations.trust
+
     is_one = isinstance(image_column, list | tuple) and len(image_column) == 1
     record = settings.record() | {
         "key_ids": [key.id for key in loaded_keys],
         "originals": known.identities or None,
+        "trust_fingerprint": hashlib.sha256(trusted.encode()).hexdigest() if trusted else None,
         "image_column": image_column[0] if image_column and is_one else image_column,
         "keep_columns": kept or None,
         "limit": limit,
@@ -125,8 +134,6 @@ def scan(
         _log.warning("%s", doubt)
     source = read_images(skip_done=earlier)
 
-    new_stage = partial(ScanStage, loaded_keys, originals=known, settings=settings)
-
     def stage_for(manifest: Manifest) -> ScanStage:
         stage = new_stage()
         stage.schema = schema_as_of(manifest.prcwm, stage.schema)
@@ -135,7 +142,7 @@ def scan(
 
     needs = _NEEDS.get(settings.effort, _DECODER_INVERSION_NEEDS)
     job = Job("scan", source, location, stage_for, record, needs, upgrade=settings.upgraded)
-    trial = Trial(new_stage().read, _IMAGES_IN_A_DRY_RUN)
+    trial = Trial(trial_stage.read, _IMAGES_IN_A_DRY_RUN)
     with indexed(known, run_options):
         summary = run_job(replace(job, trial=trial), run_options)
     return replace(summary, remarks=[*choice.notes, *warnings, *doubts, *summary.remarks])

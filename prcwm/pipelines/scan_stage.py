@@ -10,11 +10,12 @@ from typing import Any, Self
 import numpy as np
 from PIL import Image
 
+from prcwm.credentials.declarations import DeclarationReader
 from prcwm.data.images import ImageRef, LoadedUpload, load_uploads
-from prcwm.data.locations import Location
+from prcwm.data.locations import Location, LocationLike
 from prcwm.data.outputs import is_unauthenticated
 from prcwm.data.pixels.uploads import USUAL_SIDE, as_upload
-from prcwm.data.schemas import SCAN_SCHEMA
+from prcwm.data.schemas import SCAN_SCHEMA, has_declarations
 from prcwm.engine.job import Row
 from prcwm.errors import InputError, RowError
 from prcwm.models.reader.file import reader_note
@@ -32,7 +33,7 @@ class ScanStage(BatchStage):
     """For Ray Data, rows need the image in `bytes` or `image`, or its location in `path`.
 
     `model` and `options` are the fields of `DetectionSettings`, or a whole one as `settings`.
-    `originals` are as for `Detector`.
+    `originals` are as for `Detector`, and `trust` is as for `scan`.
     """
 
     schema = SCAN_SCHEMA
@@ -44,6 +45,7 @@ class ScanStage(BatchStage):
         model: ModelLike | Sequence[ModelLike] | None = None,
         *,
         originals: OriginalsLike | None = None,
+        trust: LocationLike | None = None,
         batch_size: int = DETECTION_BATCH,
         **options: Any,
     ) -> None:
@@ -51,6 +53,7 @@ class ScanStage(BatchStage):
         self.keys, self.batch_size = as_keys(keys), batch_size
         self.originals = originals_for(self.keys, originals)
         self.settings = self.originals.with_their_models(settings)
+        self.declarations = DeclarationReader(trust)
 
     def load(self) -> None:
         from prcwm.watermark.detector import Detector
@@ -61,15 +64,18 @@ class ScanStage(BatchStage):
         self._side = self._detector.finest_side
 
     def read(self, items: Sequence[ImageRef]) -> Iterator[LoadedUpload | RowError]:
-        loaded = partial(load_uploads, side=self._side, frames=self.settings.frames)
+        read_cells = self.declarations.cells if has_declarations(self.schema) else None
+        load_all = partial(
+            load_uploads, side=self._side, frames=self.settings.frames, read_cells=read_cells
+        )
 
         def load(ref: ImageRef) -> LoadedUpload | RowError:
-            return next(loaded([ref]))
+            return next(load_all([ref]))
 
         for apart, run in groupby(items, key=_is_own_object):
             refs = list(run)
             # One small object at a time would leave the worker waiting on round trips.
-            yield from ordered_map(load, refs, _PARALLEL_DOWNLOADS) if apart else loaded(refs)
+            yield from ordered_map(load, refs, _PARALLEL_DOWNLOADS) if apart else load_all(refs)
 
     def process(self, inputs: Sequence[LoadedUpload]) -> list[Row]:
         verdicts = self._detector.detect([loaded.upload for loaded in inputs])
@@ -83,11 +89,14 @@ class ScanStage(BatchStage):
         return {"source": item.source, "version": item.version or None, **self.kept_fields(item)}
 
     def counts(self, row: Row) -> Iterable[str]:
+        is_declared = row.get("declared_ai") is True
         found = {
             "watermarked": row["watermarked"],
             "unauthenticated": is_unauthenticated(row),
             "decoded": row["message"] is not None,
             "matched": row["origin_id"] is not None,
+            "declared": is_declared,
+            "declared_and_watermarked": is_declared and row["watermarked"],
         }
         return [name for name, holds in found.items() if holds]
 
@@ -111,7 +120,7 @@ class ScanStage(BatchStage):
 def verdict_fields(loaded: LoadedUpload, verdict: Verdict) -> Row:
     """The columns of a good row, besides `id`, `status` and `source`."""
     width, height = loaded.upload.size
-    found = asdict(verdict) | {"message_text": verdict.message_text}
+    found = asdict(verdict) | {"message_text": verdict.message_text, **loaded.cells}
     return {**found, "width": width, "height": height, "sha256": loaded.sha256}
 
 

@@ -45,7 +45,7 @@ def run(args: argparse.Namespace) -> int:
             print(printable(f"{label}: {text}"), file=sys.stderr)
     settings = choice.settings
     zero_bit_keys = {key.id for key in keys if not key.message_bits}
-    rows = detect_files(sources, keys, settings, originals)
+    rows = detect_files(sources, keys, settings, originals, args.trust)
     any_unread_frames = False
     for row in with_originals(rows, parts_of(args.originals)) if args.originals else rows:
         any_verdict |= row["status"] == "ok"

@@ -44,6 +44,7 @@ def run(args: argparse.Namespace) -> int:
             args.output,
             args.keys,
             originals=args.originals,
+            trust=args.trust,
             skip_done=args.skip_done,
             progress=progress,
             settings=options.detection_settings(args),
