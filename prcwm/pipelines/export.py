@@ -1,9 +1,10 @@
 """Copy a job's results out of Parquet, into the files that other tools expect."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
+from prcwm.credentials.options import signer_for
 from prcwm.data.compression import SUFFIXES
 from prcwm.data.listing import suffix_of
 from prcwm.data.locations import Location, LocationLike
@@ -17,6 +18,10 @@ from prcwm.engine.manifest import Manifest
 from prcwm.engine.stored_plan import as_listed
 from prcwm.errors import InputError
 from prcwm.pipelines.provenance import provenance_of_parts
+from prcwm.pipelines.signed_export import SignedExport
+
+if TYPE_CHECKING:
+    from prcwm.credentials.signing import Signer
 
 _TABLE_WRITERS = {"csv": write_csv, "jsonl": write_json_lines}
 _IMAGE_WRITERS = {"images": write_files, "webdataset": write_tars}
@@ -34,6 +39,8 @@ class ExportSummary:
     left_out: int = 0  # error rows, which have no image; or rows that are not flagged
     shards_missing: int = 0  # of a job that is not finished
     unauthenticated: int = 0  # of `rows`: flagged, and possibly forged or altered
+    signer: str | None = None  # the provider in whose name the images were signed
+    remarks: list[str] = field(default_factory=list)
 
 
 def export(
@@ -43,6 +50,11 @@ def export(
     format: str | None = None,
     flagged: bool = False,
     overwrite: bool = False,
+    sign: LocationLike | None = None,
+    sign_key: LocationLike | None = None,
+    sign_prompt: bool = False,
+    timestamp_url: str | None = None,
+    binding_alg: str | None = None,
 ) -> ExportSummary:
     """Copy the rows of a generate, scan or trace output into other files.
 
@@ -53,9 +65,13 @@ def export(
             decides; failing that, a generate output gives images and the others give CSV.
         flagged: Keep only a scan's watermarked rows.
         overwrite: Write to a destination that already holds something.
+        sign: This, `sign_key`, `sign_prompt`, `timestamp_url` and `binding_alg` are as for
+            `generate`. The manifests are also kept within the output, for `serve` to hand out.
 
     Raises:
-        InputError: The format does not suit the output, or the destination is in use.
+        InputError: The format does not suit the output, the destination is in use, or the
+            certificate cannot work.
+        JobError: Signing failed midway.
     """
     results, target = Output.open(output), Location.parse(destination)
     folder = target.is_dir() or str(destination).endswith("/")
@@ -70,22 +86,54 @@ def export(
         raise InputError(f"--flagged needs a scan, and {results.location} is a generate output.")
     if format in _TABLE_WRITERS and folder:
         target = target / f"{_TABLE_NAMES[results.job]}.{format}"
+    if sign is not None and format in _TABLE_WRITERS:
+        raise InputError(f"--sign signs images, and {format} has none. Use images or webdataset.")
     _check_destination(results.location, target, overwrite)
+    signer = signer_for(sign, sign_key, sign_prompt, timestamp_url, binding_alg)
 
     summary = ExportSummary(str(target), format)
     if manifest := Manifest.read(results.location):
         manifest, listed = as_listed(results.location, manifest)
         summary.shards_missing = max(manifest.shards - len(results.parts), int(not listed))
-    if format in _IMAGE_WRITERS:
-        rows = _counted(results.rows([*SAMPLE_COLUMNS, *results.kept_columns]), "image", summary)
-        made_with = provenance_of_parts(results.parts).as_fields()  # for a later scan
-        _IMAGE_WRITERS[format](samples_of(rows, made_with), target)
+    if signer:
+        _write_signed_images(results, signer, target, summary)
+    elif format in _IMAGE_WRITERS:
+        _write_images(results, results.rows(_sample_columns(results)), target, summary)
     else:
         columns, rows = _table(results)
         with publishing(target) as file:
             kept = _counted(rows, "watermarked" if flagged else "status", summary)
             _TABLE_WRITERS[format](file, columns, kept)
     return summary
+
+
+def _sample_columns(results: Output) -> list[str]:
+    return [*SAMPLE_COLUMNS, *results.kept_columns]
+
+
+def _write_images(
+    results: Output, rows: Iterator[dict[str, Any]], target: Location, summary: ExportSummary
+) -> None:
+    made_with = provenance_of_parts(results.parts).as_fields()  # for a later scan
+    samples = samples_of(_counted(rows, "image", summary), made_with)
+    _IMAGE_WRITERS[summary.format](samples, target)
+
+
+def _write_signed_images(
+    results: Output, signer: "Signer", target: Location, summary: ExportSummary
+) -> None:
+    signed = SignedExport(results, signer)
+    try:
+        _write_images(results, signed.rows(_sample_columns(results)), target, summary)
+    finally:
+        signed.deposit.flush()  # the files that were written before a failure may be published
+    summary.signer = signer.identity.provider
+    summary.remarks += signer.remarks()
+    if signed.deposit.lost:
+        summary.remarks.append(
+            f"{signed.deposit.lost:,} manifests could not be kept in {results.location}, so "
+            "`prcwm serve` cannot lead a copy back to them. Make it writable, and export again"
+        )
 
 
 def _usual_format(results: Output, target: Location, folder: bool) -> str:

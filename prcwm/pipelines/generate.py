@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from prcwm.credentials.options import signer_for
 from prcwm.data.images import IMAGE_FORMATS
 from prcwm.data.locations import Location, LocationLike
 from prcwm.data.prompts import PromptSource
@@ -44,6 +45,11 @@ def generate(
     message_column: str | None = None,
     encoding: str | None = None,
     limit: int | None = None,
+    sign: LocationLike | None = None,
+    sign_key: LocationLike | None = None,
+    sign_prompt: bool = False,
+    timestamp_url: str | None = None,
+    binding_alg: str | None = None,
     **options: Any,
 ) -> Summary:
     """Make an image for each prompt. Calling it again resumes.
@@ -64,6 +70,12 @@ def generate(
         prompt_column: By default found by its usual names, as are `id_column` and `message_column`.
         encoding: Of a text file. By default it is detected.
         limit: Take only the first inputs.
+        sign: A PEM file with your certificate and those of its issuers. Each image then gets
+            signed Content Credentials, and IPTC's label.
+        sign_key: The file of that certificate's private key.
+        sign_prompt: Put each image's prompt into its credentials, where anyone can read it.
+        timestamp_url: An RFC 3161 timestamp authority, so that signatures outlast the certificate.
+        binding_alg: The reverse-domain name under which the credentials list the watermark.
         options: The fields of `GenerationSettings`, or a whole one as `settings`; and the fields
             of `RunOptions`, such as `workers` and `address`.
 
@@ -81,6 +93,7 @@ def generate(
     if not watermark and message is not None:
         raise InputError("plain images carry no message. Leave out --message or --no-watermark.")
     marking_key = as_key(key) if watermark and key is not None else None
+    signer = signer_for(sign, sign_key, sign_prompt, timestamp_url, binding_alg)
     kept = names_in(keep_columns)
     source = PromptSource(
         prompts,
@@ -105,7 +118,7 @@ def generate(
     needs = Needs(gpu=True, cpus=8, batch_size=GENERATION_BATCH, shard_rows=rows)
 
     def stage_for(manifest: Manifest) -> GenerateStage:
-        stage = make(settings=settings, nonce=job_nonce(manifest.nonce, seed))
+        stage = make(settings=settings, nonce=job_nonce(manifest.nonce, seed), signer=signer)
         stage.schema = schema_as_of(manifest.prcwm, stage.schema)
         stage.keep(kept)
         return stage
@@ -121,6 +134,8 @@ def generate(
         "format": format,
         "row_settings": row_settings or None,
         "keep_columns": kept or None,
+        **(signer.record() if signer else {}),
     }
     job = Job("generate", source, location, stage_for, record, needs, upgrade=settings.upgraded)
-    return run_job(replace(job, trial=Trial(make(settings=settings).read)), run_options)
+    summary = run_job(replace(job, trial=Trial(make(settings=settings).read)), run_options)
+    return replace(summary, remarks=[*summary.remarks, *(signer.remarks() if signer else [])])

@@ -6,10 +6,12 @@ import secrets
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any
 
 from PIL import Image
 
+from prcwm.credentials.claims import Claim, binding_of
 from prcwm.data.images import IMAGE_FORMATS, encode_image
 from prcwm.data.prompts import PromptRecord
 from prcwm.data.row_settings import setting_value
@@ -22,12 +24,16 @@ from prcwm.prc.latents import carried_message, image_id, nonce_of, row_seed
 from prcwm.watermark.checks import checked_size
 from prcwm.watermark.settings import GENERATION_BATCH, GenerationSettings, ModelLike
 
+if TYPE_CHECKING:
+    from prcwm.credentials.signing import Signer
+
 
 class GenerateStage(BatchStage):
     """With `key=None` the images are plain. For Ray Data, rows need an `id` and a `prompt`.
 
     A row's latent follows from the key, `nonce`, and the row's id, prompt and message. `model`
-    and `options` are the fields of `GenerationSettings`, or a whole one as `settings`.
+    and `options` are the fields of `GenerationSettings`, or a whole one as `settings`. With a
+    `signer`, from `credentials.options.signer_for`, each image gets Content Credentials.
     """
 
     schema = GENERATE_SCHEMA
@@ -41,6 +47,7 @@ class GenerateStage(BatchStage):
         format: str = IMAGE_FORMATS[0],
         batch_size: int = GENERATION_BATCH,
         nonce: bytes | None = None,
+        signer: "Signer | None" = None,
         **options: Any,
     ) -> None:
         if format not in IMAGE_FORMATS:
@@ -48,6 +55,7 @@ class GenerateStage(BatchStage):
         self.settings = GenerationSettings.of(model=model, **options)
         self.key = None if key is None else as_key(key)
         self.format, self.batch_size = format, batch_size
+        self.signer = signer
         self.nonce = secrets.token_bytes(16) if nonce is None else nonce
         self._default_message = self.key.pack_message(message) if self.key else None
         if self.key and self.key.needs_originals and message is None:
@@ -88,24 +96,32 @@ class GenerateStage(BatchStage):
     def rows(self, item: PromptRecord, result: tuple[Image.Image, bool]) -> Iterable[Row]:
         image, truncated = result
         data, record = encode_image(image, self.format), self._with_message(item)
-        yield {
+        row: Row = {
             "prompt": item.prompt,
-            "image": {"bytes": data, "path": None},
             "message": record.message,
             "key_id": self.key.id if self.key else None,
             "width": image.width,
             "height": image.height,
-            "sha256": hashlib.sha256(data).hexdigest(),
             "truncated": truncated,
             "noise_id": self._seed(record) if self.key else None,
-            **self.kept_fields(item),
         }
+        if self.signer:
+            model = self.settings.model_ref.name
+            claim = Claim(model, datetime.now(UTC), item.prompt, binding_of(row))
+            signed = self.signer.sign(data, self.format, claim)
+            data, row["manifest_id"] = signed.data, signed.manifest_id
+        row["image"] = {"bytes": data, "path": None}
+        row["sha256"] = hashlib.sha256(data).hexdigest()
+        yield row | self.kept_fields(item)
 
     def error_fields(self, item: PromptRecord) -> Row:
         return {"prompt": item.prompt or None, **self.kept_fields(item)}
 
     def counts(self, row: Row) -> Iterable[str]:
         return ["truncated"] if row["truncated"] else []
+
+    def made_with(self) -> dict[str, str]:
+        return {"certificate": self.signer.identity.fingerprint} if self.signer else {}
 
     def harmless_input(self) -> PromptRecord:
         return PromptRecord("", "a meadow", self._default_message)

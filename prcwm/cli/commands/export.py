@@ -2,6 +2,7 @@
 
 import argparse
 
+from prcwm.cli import options
 from prcwm.cli.main import Commands
 from prcwm.cli.verdicts import UNAUTHENTICATED
 
@@ -23,10 +24,12 @@ def register(commands: Commands) -> None:
     )
     parser.add_argument("--flagged", action="store_true", help="only a scan's watermarked rows")
     parser.add_argument("--overwrite", action="store_true", help="replace files of the same name")
+    options.add_signing_options(parser)
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:
+    from prcwm.cli.summary import printable
     from prcwm.data.listing import as_text
     from prcwm.pipelines.export import export
 
@@ -36,8 +39,13 @@ def run(args: argparse.Namespace) -> int:
         format=args.format,
         flagged=args.flagged,
         overwrite=args.overwrite,
+        **options.signing_options(args),
     )
     print(f"Wrote {as_text(summary.destination)} ({summary.format}). Rows: {summary.rows:,}")
+    if summary.signer:
+        print(printable(f"Signed as {summary.signer}"))
+    for remark in summary.remarks:
+        print(printable(f"Note: {remark}"))
     if summary.unauthenticated:
         print(
             f"Flagged but {UNAUTHENTICATED}: {summary.unauthenticated:,}. "

@@ -45,6 +45,7 @@ def register(commands: Commands) -> None:
         action="store_true",
         help="honour each row's negative_prompt, width, height, steps, guidance and seed",
     )
+    options.add_signing_options(parser)
     options.add_input_options(parser, "prompt", "message", keeps=True)
     options.add_job_options(parser)
     parser.set_defaults(run=run)
@@ -60,6 +61,7 @@ def run(args: argparse.Namespace) -> int:
             args.key,
             progress=progress,
             **options.given(args, (*_PASSED_ON, *GenerationSettings.model_fields)),
+            **options.signing_options(args),
             **options.input_options(args),
             **options.job_options(args),
         )

@@ -28,6 +28,8 @@ _LOCATIONS = (
     "weights",
     "reference",
     "lora",
+    "sign",
+    "trust",
 )
 _CREDENTIAL = re.compile("SECRET|PASSWORD|TOKEN$|_KEY$|CONNECTION_STRING", re.IGNORECASE)
 _SAS_SIGNATURE = re.compile("[?&]sig=")  # Azure's portal hands it out inside an endpoint's URL
@@ -105,6 +107,9 @@ def _check_job(job: list[str]) -> None:
             f"--key must say where the cluster finds the key: {URLS}, or the absolute path "
             "of a secret that is mounted there. The key itself is never sent."
         )
+    sign_key = getattr(parsed, "sign_key", None)
+    if sign_key and not _means_the_same_there(sign_key):
+        raise InputError("--sign-key, like --key, must say where the cluster finds the key.")
     for location in _locations(parsed):
         if not _means_the_same_there(location):
             raise InputError(
