@@ -11,7 +11,8 @@ import pyarrow.compute as pc
 
 from prcwm.data.locations import Location
 from prcwm.data.outputs import Output, open_part
-from prcwm.data.schemas import MATCHES, error_cause
+from prcwm.data.schemas import MATCHES, error_cause, has_declarations
+from prcwm.report.declared import Declared
 
 MAX_PARTS = 500
 MAX_SHOWN = 48
@@ -49,6 +50,7 @@ class Survey:
     examples: dict[str, list[dict[str, Any]]] = field(default_factory=dict)  # by cause
     matches: Counter[str] = field(default_factory=Counter)
     copied: Counter[tuple[str, str, str]] = field(default_factory=Counter)  # source, id and prompt
+    declared: Declared | None = None  # None for a scan by a version that read no declarations
     flagged_bins: np.ndarray = field(default_factory=_bins)
     other_bins: np.ndarray = field(default_factory=_bins)
     shown: list[Pick] = field(default_factory=list)  # a uniform sample of the rows with a picture
@@ -72,6 +74,9 @@ def survey(output: Output) -> Survey:
         _count_errors(table, found)
         ok = _mask(pc.equal(table["status"], "ok"))
         showable = _count_verdicts(table, ok, found) if output.job == "scan" else ok
+        if has_declarations(table.schema):
+            found.declared = found.declared or Declared()
+            found.declared.add(table.filter(ok))
         if output.job == "generate":
             found.truncated += int(_mask(table["truncated"]).sum())
         found.keys.update(filter(None, table["key_id"].filter(showable).to_pylist()))
