@@ -2,6 +2,7 @@ import io
 import json
 import shutil
 import subprocess
+from base64 import b64decode
 from dataclasses import replace
 
 import c2pa
@@ -99,7 +100,7 @@ def test_what_a_manifest_says(files):
     assert manifest["signature_info"]["issuer"] == "Acme"
     assert manifest["label"] == signed.manifest_id
     assert manifest["c2pa.soft-binding"]["alg"] == "com.example.prcwm.1"
-    assert bytes(manifest["c2pa.soft-binding"]["blocks"][0]["value"]) == BINDING
+    assert b64decode(manifest["c2pa.soft-binding"]["blocks"][0]["value"]) == BINDING
 
 
 def test_the_prompt_stays_out_unless_it_is_asked_for(files):

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import sys
+from base64 import b64decode
 from pathlib import Path
 
 import pyarrow.parquet as pq
@@ -52,7 +53,7 @@ def test_from_a_signed_job_to_the_scan_of_its_copies(local_ray, files):
     data = row["image"]["bytes"]
     assert hashlib.sha256(data).hexdigest() == row["sha256"]
     (block,) = manifest_in(data)["c2pa.soft-binding"]["blocks"]
-    assert bytes(block["value"]) == row["noise_id"][:16]
+    assert b64decode(block["value"]) == row["noise_id"][:16]
     assert b"pine" not in data
     secret = files["sign_key"].read_bytes().splitlines()[1]
     assert not any(secret in file.read_bytes() for file in Path("images").iterdir())
