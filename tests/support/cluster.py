@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 from cluster.loopback import loopback_cluster
+from tests.support.emulators import ACCOUNT_KEY
 from tests.support.local_ray import ROOT
 
 PATIENCE = 600  # seconds; only a test that is failing waits this long
@@ -19,10 +20,11 @@ PATIENCE = 600  # seconds; only a test that is failing waits this long
 
 @pytest.fixture(scope="module")
 def cluster(s3_servers, tmp_path_factory):
-    """Its nodes hold rclone's credentials, which moto takes too. They can import these tests."""
+    """Its nodes hold the emulators' credentials; moto takes any. They can import these tests."""
     hidden = tmp_path_factory.mktemp("hidden")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PYTHONPATH", str(ROOT))
+        patch.setenv("AZURE_STORAGE_KEY", ACCOUNT_KEY)
         patch.setenv("RAY_worker_niceness", "0")  # or any other load starves them
         with loopback_cluster(nodes=0, s3=s3_servers("rclone")) as running:
             for _ in range(2):

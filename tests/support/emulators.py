@@ -20,6 +20,7 @@ from cluster.processes import Service, free_port, is_listening
 from cluster.s3_server import BUCKET
 
 ACCOUNT = "loopback"
+ACCOUNT_KEY = base64.b64encode(secrets.token_bytes(32)).decode()
 _HOUR = timedelta(hours=1)
 
 
@@ -45,7 +46,6 @@ def azurite(certificate=None):
     from azure.storage.blob import BlobServiceClient
 
     port = free_port()
-    key = base64.b64encode(secrets.token_bytes(32)).decode()
     command = [
         _azurite_program(),
         *("--blobHost", "127.0.0.1", "--blobPort", str(port)),
@@ -54,13 +54,14 @@ def azurite(certificate=None):
     if certificate:
         command += ["--oauth", "basic", "--cert", certificate, "--key", certificate]
     endpoint = f"{'https' if certificate else 'http'}://127.0.0.1:{port}/{ACCOUNT}"
-    with _serving(command, port, AZURITE_ACCOUNTS=f"{ACCOUNT}:{key}"):
-        with BlobServiceClient(endpoint, {"account_name": ACCOUNT, "account_key": key}) as client:
+    with _serving(command, port, AZURITE_ACCOUNTS=f"{ACCOUNT}:{ACCOUNT_KEY}"):
+        credential = {"account_name": ACCOUNT, "account_key": ACCOUNT_KEY}
+        with BlobServiceClient(endpoint, credential) as client:
             client.create_container(BUCKET)
         yield {
             "AZURE_STORAGE_SERVICE_ENDPOINT": endpoint,
             "AZURE_STORAGE_ACCOUNT": ACCOUNT,
-            "AZURE_STORAGE_KEY": key,
+            "AZURE_STORAGE_KEY": ACCOUNT_KEY,
         }
 
 
