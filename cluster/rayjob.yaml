@@ -6,6 +6,9 @@
 #
 # The service account `prcwm` must exist and have access to the bucket (see bucket-policy.json), and
 # imagePullSecrets if the registry needs them. GPU nodes need NVIDIA's driver 580 or newer.
+#
+# On GKE or AKS, write gs:// or az:// below, and see docs/storage.md for the account's role. On AKS,
+# also give the head AZURE_STORAGE_ACCOUNT, and every pod the label azure.workload.identity/use: "true".
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:
