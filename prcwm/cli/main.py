@@ -19,7 +19,7 @@ from prcwm.version import __version__
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 
-_LISTING = ("scan", "detect")  # the commands in which these flags take several values
+_LISTING = ("scan", "detect", "serve")  # the commands in which these flags take several values
 _LISTED = {
     "--size": re.compile(r"\d+[xX×]\d+"),
     "--model": re.compile("|".join(map(re.escape, [*SHORT_NAMES, "demo"]))),

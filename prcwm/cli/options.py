@@ -69,24 +69,31 @@ def given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
 
 
 def add_settings(
-    parser: argparse._ActionsContainer, kind: type[Settings], fields: Iterable[str] | None = None
+    parser: argparse._ActionsContainer,
+    kind: type[Settings],
+    fields: Iterable[str] | None = None,
+    **defaults: str,
 ) -> None:
-    """A flag for each field. Values stay text, for the settings to convert and check."""
+    """A flag for each field. Values stay text, for the settings to convert and check.
+
+    `defaults` are for the help alone, where a command has its own.
+    """
     for name in fields or kind.model_fields:
         field, flag = kind.model_fields[name], kind.flag_of(name)
         kinds = (field.annotation, *get_args(field.annotation))
         choices = next((get_args(each) for each in kinds if get_origin(each) is Literal), None)
+        default = defaults.get(name, field.default)
         parser.add_argument(
             str(flag.name),
             dest=name,
             action="append" if flag.repeats else "store",
             choices=choices,
             metavar=flag.metavar,
-            help=flag.help + (f" (default: {field.default})" if field.default else ""),
+            help=flag.help + (f" (default: {default})" if default else ""),
         )
 
 
-def add_detection_options(parser: argparse.ArgumentParser) -> None:
+def add_detection_options(parser: argparse.ArgumentParser, **defaults: str) -> None:
     group = parser.add_argument_group("detection")
     group.add_argument(
         "--key",
@@ -103,7 +110,7 @@ def add_detection_options(parser: argparse.ArgumentParser) -> None:
         help="an output of generate, or a glob; repeat it for several. It finds fainter marks, "
         "names each copy's original, and gives the model and sizes",
     )
-    add_settings(group, DetectionSettings)
+    add_settings(group, DetectionSettings, None, **defaults)
     group.add_argument(
         "--trust",
         metavar="ROOTS.pem",
