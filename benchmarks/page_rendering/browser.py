@@ -17,7 +17,6 @@ _FLAGS = (
     "--disable-background-networking",
     "--disable-component-update",
     "--disable-sync",
-    "--host-resolver-rules=MAP * ~NOTFOUND",
 )
 _STILL = "*, ::before, ::after { transition: none !important; animation: none !important }"
 _USUAL_PLACEHOLDER = ("800", "600")
@@ -31,12 +30,15 @@ class Screen:
 
 
 @contextmanager
-def chromium() -> Iterator[Browser]:
+def chromium(allowed_host: str | None = None) -> Iterator[Browser]:
+    """It can reach no host but `allowed_host`."""
+    rules = "MAP * ~NOTFOUND" + (f", EXCLUDE {allowed_host}" if allowed_host else "")
+    flags = [*_FLAGS, f"--host-resolver-rules={rules}"]
     path = shutil.which("chromium") or shutil.which("chromium-browser")
     if path is None:
         raise SystemExit("chromium is not on PATH")
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=_FLAGS)
+        yield playwright.chromium.launch(executable_path=path, args=flags)
 
 
 @contextmanager
