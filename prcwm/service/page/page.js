@@ -9,7 +9,7 @@ const BECAUSE = {
   none: "That does not show that it is real, or that a person made it.",
 };
 const MATCHES = {
-  same: "Not altered, apart from any cropping, resizing, compression or change of colour. A very small edit can go unnoticed.",
+  same: "Not altered, apart from any cropping, resizing, compression or change of colour. Very small edits, and captions or frames around it, are not checked.",
   altered: "Altered: a part of it was changed or covered.",
   different: "It shows something else. The watermark was probably copied into it.",
   unknown: "It could not be compared with this copy.",
