@@ -157,7 +157,7 @@ def unknown_fields(value, kind, path=""):
         fields = {name: model.openapi_types[own] for own, name in model.attribute_map.items()}
     else:
         is_right = type(value).__name__ == kind or kind.lower().startswith(type(value).__name__)
-        return [] if is_right else [path]
+        return [] if is_right or kind == "object" else [path]  # a port is a name or a number
     return [
         field
         for name, inner in value.items()
@@ -235,3 +235,22 @@ def test_the_bucket_policy_keeps_keys_from_workers_and_inputs_from_harm():
     for role in ("head", "worker"):
         assert not allows(role, "PutObject", "/input/a")
         assert not allows(role, "DeleteObject", "/output/a/part-00000.parquet")
+
+
+SERVICE = list(yaml.safe_load_all((ROOT / "cluster/serve.yaml").read_text()))
+
+
+def test_the_services_definition_has_only_fields_that_exist():
+    kinds = ("V1Deployment", "V1Service", "V2HorizontalPodAutoscaler")
+    assert [unknown_fields(*pair) for pair in zip(SERVICE, kinds, strict=True)] == [[], [], []]
+
+
+def test_the_services_command_fits_its_pod():
+    deployment, service, _ = SERVICE
+    pod = deployment["spec"]["template"]
+    (container,) = pod["spec"]["containers"]
+    parsed = build_parser().parse_args([*container["command"][1:], *container["args"]])
+    assert parsed.keys == [f"{container['volumeMounts'][0]['mountPath']}/key"]
+    assert parsed.workers == int(container["resources"]["limits"]["cpu"])
+    assert (parsed.host, parsed.port) == ("0.0.0.0", container["ports"][0]["containerPort"])
+    assert service["spec"]["selector"] == pod["metadata"]["labels"]
