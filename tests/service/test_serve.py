@@ -212,6 +212,7 @@ def tab(browser, url):
         tab.set_default_timeout(1000 * PATIENCE)
         tab.on("pageerror", lambda error: failures.append(error))
         tab.on("request", lambda request: requests.append(request.url))
+        tab.on("filechooser", lambda _: None)  # a first listener takes effect only after a while
         tab.goto(url)
         yield tab
         assert tab.evaluate("document.documentElement.scrollWidth") <= 320
