@@ -68,7 +68,7 @@ class ScreenNetwork(nn.Module):
 
     def __init__(self, inputs: int, width: int, channels: int) -> None:
         super().__init__()
-        self.stem = nn.Conv2d(inputs, width, 1)
+        self.stem = _Pointwise(inputs, width)
         self.block = _Block(width, 0.0)
         self.head = _head(width, 2 * channels)
 
@@ -80,14 +80,25 @@ class _Block(nn.Module):
     def __init__(self, width: int, dropout: float) -> None:
         super().__init__()
         self.spread = nn.Conv2d(width, width, 3, padding=1)
-        self.gate = nn.Conv2d(width, width, 1)
-        self.mix = nn.Conv2d(width, width, 1)
+        self.gate = _Pointwise(width, width)
+        self.mix = _Pointwise(width, width)
         self.dropout = dropout
 
     def forward(self, hidden: Tensor) -> Tensor:
         spread = self.spread(hidden)
         gated = spread * self.gate(spread.abs()).sigmoid_()
         return self.mix(F.dropout2d(gated, self.dropout, self.training)).add_(hidden)
+
+
+class _Pointwise(nn.Conv2d):
+    """A 1 × 1 convolution as a product of matrices, which takes less to set up."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__(inputs, outputs, 1)
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        cells = hidden.permute(0, 2, 3, 1)
+        return F.linear(cells, self.weight.flatten(1), self.bias).permute(0, 3, 1, 2)
 
 
 def _head(width: int, outputs: int) -> nn.Conv2d:
