@@ -12,7 +12,7 @@ from prcwm.prc.paper.keygen import SPARSITIES, PaperParameters
 from prcwm.prc.paper.stored import code_from_bytes
 from prcwm.prc.xof import Field, xof
 
-_CACHED_BYTES = 2**26  # a scan of mixed shapes meets dozens of lengths
+_CACHED_BYTES = 2**28  # a scan of mixed shapes meets a hundred lengths, of 2 MB under FLUX
 
 
 class Key:
