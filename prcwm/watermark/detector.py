@@ -28,7 +28,7 @@ from prcwm.watermark.originals.matching import with_original
 from prcwm.watermark.originals.originals import OriginalsLike, originals_for
 from prcwm.watermark.plan import Plan, Step, rasters_of, sampled_frames
 from prcwm.watermark.settings import DETECTION_BATCH, DetectionSettings, ModelLike
-from prcwm.watermark.suspected_model import SuspectedModel
+from prcwm.watermark.suspected_model import SuspectedModel, share_features
 from prcwm.watermark.worth_inverting import turns_of
 
 Images = Iterable[Image.Image | Upload] | Image.Image | Upload
@@ -108,6 +108,7 @@ class Detector:
                 SuspectedModel(alone, self.keys, chosen, diffusion_model, self.originals, others)
             )
         check_detection(settings, self.keys, [model.context.layout for model in self.models])
+        share_features(self.models)
         self.reader_files = [model.reader_file for model in self.models if model.reader_file]
         self.finest_side = max(model.finest_side for model in self.models)
         self.overlap: Overlap | None = None  # a reader alone, on the CPU, has nothing to wait for

@@ -123,11 +123,12 @@ def _families(rasters: Sequence[Raster], geometry: Geometry, context: Context) -
         regions, crops = regions[:_REGIONS_WITHOUT_READER], usual_crops[:2]
     else:
         crops += [view for raster in rasters for view in listed.rarer_views(raster, context)]
-    all_lists = (
-        ListedFamily(whole, context),
-        ListedFamily(regions, context),
-        ListedFamily(crops, context),
-    )
+
+    def is_tried(view: View) -> bool:
+        """A mirror image on a guessed canvas is unlikely twice over, and is left to `wide`."""
+        return is_wide or not (context.reader and view.pose.mirrored and context.is_guess(view))
+
+    all_lists = [ListedFamily(filter(is_tried, each), context) for each in (whole, regions, crops)]
     lists = [family for family in all_lists if family.views]
     if context.reader is None or not lists:
         return [*lists]

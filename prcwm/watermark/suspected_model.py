@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Sequence
+from itertools import permutations
 
 import torch
 
@@ -73,3 +74,14 @@ class SuspectedModel:
             )
         except ModelError as error:
             raise with_way_out(error, self.reader_file) from error
+
+
+def share_features(models: Sequence[SuspectedModel]) -> None:
+    """Models of one layout try the same views, so one warp and its features serve every screen."""
+    for model, other in permutations(models, 2):
+        own, theirs = model.context.reader, other.context.reader
+        if not (own and theirs and own.has_screen and theirs.has_screen):
+            continue
+        is_alike = (own.layout, own.pixels_per_cell) == (theirs.layout, theirs.pixels_per_cell)
+        if is_alike and own.fingerprint != theirs.fingerprint:
+            own.companions.append(theirs)

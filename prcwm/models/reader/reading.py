@@ -26,7 +26,7 @@ class Reader:
         about = file.description
         self.layout, self.device, self.fingerprint = about.layout, device, file.fingerprint
         self.pixels_per_cell, self.has_screen = about.pixels_per_cell, about.screen_width > 0
-        self.usual_rho = about.held_out_rho
+        self.companions: list[Reader] = []  # of other models, which screen the same features
         shape = about.width, about.blocks, about.pixels_per_cell, about.screen_width
         with torch.device("meta"):  # no memory is spent on what the description merely claims
             network = ReaderNetwork(about.layout.channels, *shape)

@@ -12,7 +12,6 @@ _CELLS_A_STEP = 8  # nearly every side in the real training images is a multiple
 _USUAL_AREAS = 0.7, 2.25  # times the model's own: where most of those images lie
 _SEEN_AREAS = 384 * 384, 1920 * 1088  # the smallest and the largest of them, whatever the model
 _MOST_USUAL = 3  # canvases of one shape; each costs a screen
-_MOST_RARER = 3
 
 
 def aspect_gap(a: Size, b: Size) -> float:
@@ -51,7 +50,7 @@ def whole_canvases(size: Size, layout: Layout, sizes: tuple[Size, ...]) -> list[
 
 @lru_cache(maxsize=1024)
 def rarer_canvases(size: Size, layout: Layout) -> list[Size]:
-    """More for a whole image: twice its size, and round ones of exactly its shape."""
+    """More for a whole image: twice its size, and the roundest other of exactly its shape."""
     smallest, largest = _SEEN_AREAS
     usual = whole_canvases(size, layout, ())
     fitting = [
@@ -62,7 +61,7 @@ def rarer_canvases(size: Size, layout: Layout) -> list[Size]:
     doubled = [canvas for canvas in fitting if canvas == (2 * size[0], 2 * size[1])]
     rounded = [canvas for canvas in fitting if is_round(canvas, layout)]
     roundest = sorted(rounded, key=lambda canvas: -math.gcd(*canvas, layout.side * 2**8))
-    return list(dict.fromkeys(doubled + roundest))[:_MOST_RARER]
+    return doubled + [canvas for canvas in roundest if canvas not in doubled][:1]
 
 
 def common_canvases(layout: Layout, sizes: tuple[Size, ...]) -> tuple[Size, ...]:

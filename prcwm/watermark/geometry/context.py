@@ -14,7 +14,12 @@ from prcwm.watermark.geometry.canvases import LARGEST_AREA, matching_canvases
 from prcwm.watermark.geometry.readings import read_view, rough_leanings
 from prcwm.watermark.geometry.view import View
 
-_GUESSED_STRENGTH = 0.5  # of the reader's usual ρ: the faintest mark that a guess should find
+FAINT_DETAIL = 0.5  # a picture that was shrunk further shows only a faint mark
+
+_FAIR_RHO = 0.66  # over √channels, it is about half of what the shipped readers usually get
+_FEWEST_CELLS = 1400  # fewer take longer, since torch then leaves its fast convolution
+_LIKELY_GLANCES = 2  # for a picture's likeliest canvas
+_LIKELY_CELLS = 96 * 64  # and at least so many, which is all of Stable Diffusion's usual sizes
 
 
 @dataclass(frozen=True)
@@ -36,11 +41,10 @@ class Context:
         """These are secret. They may steer `proposals`, and must never reach a `prior`."""
         return [key.code(self.layout.length(canvas)) for key in self.keys_for(canvas)]
 
-    def rough_promise(self, view: View, is_guess: bool = False) -> float:
+    def rough_promise(self, view: View, share: float = 1.0) -> float:
         """How far the best key's screen of a rough reading lies above what earns a full one."""
         assert self.reader
-        glance = self.glance(view.pose.canvas) if is_guess else 1.0
-        seen = Observation(rough_leanings(self.reader, view, glance))
+        seen = Observation(rough_leanings(self.reader, view, share))
         codes = self.codes(view.pose.canvas)
         return max(code.screen(seen) - code.promising_if_rough for code in codes)
 
@@ -50,19 +54,11 @@ class Context:
         seen = Observation(leanings_of_soft(read_view(self.reader, view)))
         return max(code.screen(seen) - code.promising for code in self.codes(view.pose.canvas))
 
-    def glance(self, canvas: Size) -> float:
-        """The share of a view that is screened where it is a guess.
-
-        A forgiving code that reads a whole canvas at ρ₀ reads the share (ρ₀ / ρ)² of it at ρ. So a
-        guess, which is seldom right, gets only what a fair mark needs.
-        """
+    def detail(self, view: View) -> float:
+        """The picture's pixels along a side, over those that the reader takes of it."""
         assert self.reader
-        keys = self.keys_for(canvas)
-        if not all(key.parameters.is_forgiving for key in keys):
-            return 1.0
-        faintest = max(key.parameters.faintest_rho(self.layout.length(canvas)) for key in keys)
-        sought = max(_GUESSED_STRENGTH * self.reader.usual_rho, faintest)
-        return (faintest / sought) ** 2
+        taken = math.prod(view.pose.size) * (self.reader.pixels_per_cell / self.layout.cell) ** 2
+        return math.sqrt(math.prod(view.picture_size) / taken)
 
     def is_guess(self, view: View) -> bool:
         """Whether the view's canvas is neither named nor the likeliest for its picture."""
@@ -75,3 +71,29 @@ class Context:
         if canvas == size:
             return math.prod(canvas) > LARGEST_AREA * self.layout.side**2
         return canvas not in matching_canvases(size, self.layout, ())[:1]
+
+    def screened_share(self, view: View) -> float:
+        """The likelier a view is to be right, and the fainter its mark, the more of it is read."""
+        if self.is_guess(view):
+            return self.glance(view)
+        is_resized = view.picture_size != view.pose.size
+        if self.sizes or not is_resized or self.detail(view) <= FAINT_DETAIL:
+            return 1.0
+        return max(_LIKELY_GLANCES * self.glance(view), _LIKELY_CELLS / self._cells(view))
+
+    def glance(self, view: View) -> float:
+        """The share of a view that shows a fair mark. From 1 on, it takes all of it.
+
+        A forgiving code that reads a whole canvas at ρ₀ reads the share (ρ₀ / ρ)² of it at ρ.
+        """
+        keys = self.keys_for(view.pose.canvas)
+        if not all(key.parameters.is_forgiving for key in keys):
+            return 1.0
+        length = self.layout.length(view.pose.canvas)
+        faintest = max(key.parameters.faintest_rho(length) for key in keys)
+        fair = _FAIR_RHO / math.sqrt(self.layout.channels)
+        cells = length / self.layout.channels * (faintest / fair) ** 2
+        return max(cells, _FEWEST_CELLS) / self._cells(view)
+
+    def _cells(self, view: View) -> float:
+        return math.prod(view.pose.size) / self.layout.cell**2

@@ -36,7 +36,10 @@ class ListedFamily(ViewFamily):
     def proposals(self) -> Iterator[View]:
         context = self.context
         for view in self.views:
-            if not self._is_screened or context.rough_promise(view, context.is_guess(view)) > 0:
+            if (
+                not self._is_screened
+                or context.rough_promise(view, context.screened_share(view)) > 0
+            ):
                 self.proposed.append(view)
                 yield view
 

@@ -13,7 +13,7 @@ from prcwm.watermark.geometry.canvases import (
     same_shape,
     whole_canvases,
 )
-from prcwm.watermark.geometry.context import Context
+from prcwm.watermark.geometry.context import FAINT_DETAIL, Context
 from prcwm.watermark.geometry.corners import find_corners
 from prcwm.watermark.geometry.pose import Box, Pose
 from prcwm.watermark.geometry.raster import Raster
@@ -45,9 +45,10 @@ def rarer_views(raster: Raster, context: Context) -> Iterator[View]:
     """The image as all of a canvas that fewer people choose. One of the model's size is none."""
     if context.sizes or raster.size == context.layout.native:
         return iter(())
-    canvases = rarer_canvases(raster.size, context.layout)
-    legible = [canvas for canvas in canvases if _is_legible(raster.size, canvas, context)]
-    return (View(raster, Pose.turned(canvas)) for canvas in legible)
+    views = (
+        View(raster, Pose.turned(each)) for each in rarer_canvases(raster.size, context.layout)
+    )
+    return (view for view in views if context.detail(view) >= FAINT_DETAIL)
 
 
 def perspective_views(raster: Raster, context: Context) -> Iterator[View]:

@@ -11,22 +11,22 @@ from prcwm.watermark.geometry.pose import Box
 from prcwm.watermark.geometry.view import View
 
 
-def rough_leanings(reader: Reader, view: View, glance: float = 1.0) -> Floats:
+def rough_leanings(reader: Reader, view: View, share: float = 1.0) -> Floats:
     """(C, h, w): in proportion to each sign's log-odds, by the screen if the reader has one."""
-    values = read_view(reader, view, rough=True, glance=glance)
+    values = read_view(reader, view, rough=True, share=share)
     return values if reader.has_screen else leanings_of_soft(values)
 
 
-def read_view(reader: Reader, view: View, rough: bool = False, glance: float = 1.0) -> Floats:
+def read_view(reader: Reader, view: View, rough: bool = False, share: float = 1.0) -> Floats:
     """(C, h, w): each E[sign], and 0 where the image shows nothing.
 
     A `rough` reading is the screen's, if the reader has one, at a small part of the cost. Its
-    values are the artanh of E[sign]. With a `glance` below 1, only that share of the view is read.
+    values are the artanh of E[sign]. With a `share` below 1, only so much of the view is read.
     """
     cell = reader.layout.cell
     window = view.window(cell)
-    if glance < 1:
-        window = _middle_band(view, window, glance)
+    if share < 1:
+        window = _middle_band(view, window, share)
     left, top, right, bottom = window
     soft = np.zeros(reader.layout.latent_shape(view.pose.canvas), np.float32)
     if left >= right or top >= bottom:
@@ -45,8 +45,9 @@ def _answer(reader: Reader, view: View, window: Box, rough: bool) -> Floats:
     answer_id = reader.fingerprint, rough, pixels_id
     if answer_id not in raster.readings:
         features = reader.features(raster.warp(matrix, size, sharp=not rough))
-        network = reader.rough_signs if rough else reader.soft_signs
-        raster.readings[answer_id] = network(features)
+        for each in [reader, *reader.companions] if rough else [reader]:
+            network = each.rough_signs if rough else each.soft_signs
+            raster.readings[each.fingerprint, rough, pixels_id] = network(features)
     answer = raster.readings[answer_id]
     return answer[is_mirrored][0] if rough else answer[0]
 

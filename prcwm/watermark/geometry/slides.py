@@ -36,12 +36,14 @@ _CLIP = 3.0  # standard deviations, beyond which a sample saturates
 class Slide:
     """A crop at each of its places. At place k, cell i of a line has `lines[..., 4·i + k]`."""
 
-    poses: list[Pose]
+    first: Pose  # the crop at place 0, the far end of its canvas
+    step: float  # pixels from one place back to the next
+    places: int
     lines: Floats  # (C, lines, points): the canvas's rows, or its columns if the crop moves down
     is_downwards: bool
 
     @classmethod
-    def of(cls, reader: Reader, centred: View, glance: float) -> Self:
+    def of(cls, reader: Reader, centred: View, share: float) -> Self:
         """`centred` is the crop in the middle of its canvas."""
         pose = centred.pose
         is_downwards = pose.is_cut_across
@@ -50,16 +52,19 @@ class Slide:
         room = pose.canvas[is_downwards] - pose.size[is_downwards]
         ahead = math.ceil((room - start) / step)
         behind = math.ceil(start / step)
-        poses = [slid(pose, round(step * k)) for k in range(ahead, -behind - 1, -1)]
+        places = ahead + 1 + behind
 
-        phases = _phases(reader, centred, glance)
+        phases = _phases(reader, centred, share)
         if is_downwards:
             phases = [phase.transpose(0, 2, 1) for phase in phases]
         channels, count, cells = phases[0].shape
-        lines = np.zeros((channels, count, _PLACES_A_CELL * cells + len(poses)), np.float32)
+        lines = np.zeros((channels, count, _PLACES_A_CELL * cells + places), np.float32)
         for k, phase in enumerate(phases):
             lines[:, :, ahead + k :: _PLACES_A_CELL][:, :, :cells] = phase
-        return cls(poses, lines, is_downwards)
+        return cls(slid(pose, round(step * ahead)), step, places, lines, is_downwards)
+
+    def pose(self, place: int) -> Pose:
+        return slid(self.first, -round(self.step * place))
 
     def leanings(self, place: int) -> Floats:
         """(C, h, w): the reading of the crop at one place."""
@@ -73,19 +78,19 @@ class Slide:
         deviation = math.sqrt(np.square(some).sum() / max(np.count_nonzero(some), 1))
         values, energy = _levels(self.lines, np.float32(LEVELS / (_CLIP * deviation + 1e-30)))
         first_cells = _PLACES_A_CELL * np.arange(self._cells)
-        totals = energy[np.arange(len(self.poses))[:, None] + first_cells].sum(axis=1)
+        totals = energy[np.arange(self.places)[:, None] + first_cells].sum(axis=1)
 
         first_points = points * np.arange(channels * lines).reshape(channels, lines, 1)
         starts = first_points + first_cells
         runs = np.zeros((starts.size, 3), np.int64)
         runs[:, 0] = (starts.transpose(0, 2, 1) if self.is_downwards else starts).ravel()
-        runs[:, 2] = len(self.poses)
+        runs[:, 2] = self.places
         return PoseSamples(values.ravel(), runs, (totals / starts.size).astype(np.float32))
 
     @property
     def _cells(self) -> int:
         """Along a line."""
-        return (self.lines.shape[2] - len(self.poses)) // _PLACES_A_CELL
+        return (self.lines.shape[2] - self.places) // _PLACES_A_CELL
 
 
 def can_slide(view: View, context: Context) -> bool:
@@ -93,11 +98,11 @@ def can_slide(view: View, context: Context) -> bool:
     assert context.reader
     pose = view.pose
     least, most = sorted(own / side for own, side in zip(pose.size, pose.canvas, strict=True))
-    detail = context.layout.cell * view.picture_size[0] / pose.size[0]
-    is_legible = detail >= _LEAST_DETAIL * context.reader.pixels_per_cell
-    if pose.angle or most != 1 or not _LEAST_KEPT <= least < 1 or not is_legible:
+    if pose.angle or most != 1 or not _LEAST_KEPT <= least < 1:
         return False
-    if not _is_guess(view, context):
+    if context.detail(view) < _LEAST_DETAIL:
+        return False
+    if context.sizes:
         return True
     is_cheap = context.reader.pixels_per_cell <= _COARSE_DETAIL
     return not pose.mirrored and (is_cheap or pose.canvas == context.layout.native)
@@ -107,8 +112,7 @@ def promising_places(centred: View, context: Context) -> Iterator[View]:
     """For each key that sees something, the crop at its best place, to the pixel."""
     assert context.reader
     is_guess = _is_guess(centred, context)
-    glance = context.glance(centred.pose.canvas) if is_guess else 1.0
-    slide = Slide.of(context.reader, centred, glance)
+    slide = Slide.of(context.reader, centred, context.glance(centred) if is_guess else 1.0)
     samples = replace(slide.samples(), is_faint=not is_guess)
     for code in context.codes(centred.pose.canvas):
         scores = code.score_poses(samples)
@@ -117,7 +121,7 @@ def promising_places(centred: View, context: Context) -> Iterator[View]:
             continue
         if code.screen(Observation(slide.leanings(best))) < code.promising_if_rough:
             continue
-        near = [replace(centred, pose=slid(slide.poses[best], pixels)) for pixels in (0, -1, 1)]
+        near = [replace(centred, pose=slid(slide.pose(best), pixels)) for pixels in (0, -1, 1)]
         promises = [context.rough_promise(view) for view in near]
         if max(promises) > 0:
             yield near[int(np.argmax(promises))]
@@ -129,12 +133,12 @@ def _is_guess(crop: View, context: Context) -> bool:
     return context.is_guess(crop) or (is_large and not context.sizes)
 
 
-def _phases(reader: Reader, centred: View, glance: float) -> list[Floats]:
+def _phases(reader: Reader, centred: View, share: float) -> list[Floats]:
     """The readings of the crop in the middle, and at the next three places before it."""
 
     def read(places: int) -> Floats:
         distance = round(places * reader.layout.cell / _PLACES_A_CELL)
-        return rough_leanings(reader, replace(centred, pose=slid(centred.pose, -distance)), glance)
+        return rough_leanings(reader, replace(centred, pose=slid(centred.pose, -distance)), share)
 
     if reader.pixels_per_cell > _COARSE_DETAIL:
         return [read(places) for places in range(_PLACES_A_CELL)]
