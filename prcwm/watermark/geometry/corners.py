@@ -1,12 +1,12 @@
 """Find a picture that is seen in perspective, by its four straight edges. No key is used.
 
-Line segments (von Gioi et al., "LSD: a Line Segment Detector", IPOL 2012) are joined into lines.
-Any two lines that run across and two that run down make a quadrilateral, which is as good as its
-sides are covered by their segments.
+Each edge pixel votes for the lines through it that run roughly its own way (the Hough transform:
+Duda and Hart, 1972). Any two lines that run across and two that run down make a quadrilateral,
+which is as good as its sides are covered by their pixels.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import combinations, product
 from typing import Self
 
@@ -14,59 +14,54 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
+from prcwm.compiled import compiled
 from prcwm.watermark.geometry.raster import Raster
 from prcwm.watermark.geometry.view import Corners
 
-Points = NDArray[np.float64]  # (..., 2)
+Edges = NDArray[np.float64]  # (K, 3): the x, the y and the slope of each edge pixel
+Point = tuple[float, float]
 
-_LONGEST_SIDE = 1100  # of the copy that is searched; a corner is then placed to a third of a pixel
-_LSD_OFFSET = 0.625  # its pixel centres are whole, in a copy that it has scaled by 0.8
-_SHORTEST_SEGMENT = 0.025  # of the shorter side; less is texture
-_MOST_SEGMENTS = 200  # each way, the longest
-_OFF_LINE = 1.5  # pixels that a segment's ends may lie off the line that it joins
-_MOST_LINES = 8  # each way: the picture's two, and a screen's or a frame's
+_LONGEST_SIDE = 900  # of the copy that is searched; a corner is then placed to half a pixel
+_FAINTEST_EDGE = 12  # Sobel's response to a step of three levels
+_STEEPEST = 0.5  # slope of a side
+_SLOPE_ERROR = 0.2  # of a pixel's own slope, which the texture beside an edge bends
+_OFF_LINE = 1.0  # pixels that an edge pixel may lie off its line
+_MOST_LINES = 9  # each way: the picture's two, a screen's or a frame's, and some of its content
 _SHORTEST_SIDE = 0.2  # of the image's shorter side
-_SEEN = 0.25  # the share of each side that must show; the rest may have the background's colour
-_CLEAR = 0.6  # the share of the whole outline
+_SEEN = 0.15  # the share of each side that must show; the rest may have the background's colour
+_CLEAR = 0.4  # the share of the whole outline
 _UPRIGHT = 0.003  # the slope below which a side runs along the pixels, as a region's do
-_MOST_FOUND = 4
+_MOST_FOUND = 6
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Line:
-    """Near y = slope·x + height. For a line that runs down, x and y are swapped."""
+    """y = slope·x + height. For a line that runs down, x and y are swapped."""
 
     slope: float
     height: float
-    segments: list[Points] = field(default_factory=list)
+    shown: list[int]  # [x]: in how many columns before x it has an edge pixel
 
     @classmethod
-    def through(cls, segments: list[Points]) -> Self:
-        ends = np.concatenate(segments)
-        weights = np.repeat([_length(segment) for segment in segments], 2)
-        slope, height = np.polyfit(ends[:, 0], ends[:, 1], 1, w=np.sqrt(weights))
-        return cls(float(slope), float(height), segments)
-
-    def holds(self, segment: Points) -> bool:
-        (x0, y0), (x1, y1) = segment.tolist()
-        errors = self.slope * x0 + self.height - y0, self.slope * x1 + self.height - y1
-        return max(map(abs, errors)) <= _OFF_LINE
+    def through(cls, edges: Edges, width: int) -> Self:
+        x, y, _ = edges.T
+        slope, height = np.polyfit(x, y, 1)
+        has_edge = np.bincount(x.astype(int), minlength=width) > 0
+        return cls(float(slope), float(height), [0, *np.cumsum(has_edge).tolist()])
 
     def covered(self, start: float, end: float) -> float:
         """The share of that stretch of x over which the line shows."""
-        spans = (sorted(segment[:, 0].tolist()) for segment in self.segments)
-        shown = sum(max(min(high, end) - max(low, start), 0) for low, high in spans)
-        return min(shown / (end - start), 1.0)
+        first, last = (min(max(round(x), 0), len(self.shown) - 1) for x in (start, end))
+        return (self.shown[last] - self.shown[first]) / (end - start)
 
 
 def find_corners(raster: Raster) -> list[Corners]:
     """The likeliest first. Upright rectangles are left to `find_regions`."""
     shrink = 2 ** max(math.ceil(math.log2(max(raster.size) / _LONGEST_SIDE)), 0)
     pixels, to_level = raster.level(shrink)
-    shorter = min(pixels.shape[:2])
-    segments = _segments(pixels, _SHORTEST_SEGMENT * shorter)
-    across = _lines(segments, pixels.shape[1] / 2)
-    down = _lines(segments[..., ::-1], pixels.shape[0] / 2)
+    shortest = _SHORTEST_SIDE * min(pixels.shape[:2])
+    across = _lines(pixels)
+    down = _lines(cv2.transpose(pixels))
 
     scored = []
     for (top, bottom), (left, right) in product(combinations(across, 2), combinations(down, 2)):
@@ -75,49 +70,80 @@ def find_corners(raster: Raster) -> list[Corners]:
             continue
         pairs = (top, left), (top, right), (bottom, right), (bottom, left)
         corners = [_crossing(*pair) for pair in pairs]
-        if score := _score(sides, corners, _SHORTEST_SIDE * shorter):
+        if score := _score(sides, corners, shortest):
             scored.append((score, corners))
     best = sorted(scored, reverse=True)[:_MOST_FOUND]
     origin = to_level[:2, 2]
     return [Corners.near((np.array(corners) - origin) * shrink) for _, corners in best]
 
 
-def _segments(pixels: NDArray[np.uint8], shortest: float) -> Points:
-    """(K, 2, 2): the two ends of each, with pixel centres at halves."""
-    grey = cv2.cvtColor(pixels, cv2.COLOR_RGB2GRAY)
-    found = cv2.createLineSegmentDetector().detect(grey)[0]
-    if found is None:
-        return np.empty((0, 2, 2))
-    segments = found.reshape(-1, 2, 2).astype(np.float64) + _LSD_OFFSET
-    return segments[np.hypot(*(segments[:, 1] - segments[:, 0]).T) >= shortest]
+def _lines(pixels: NDArray[np.uint8]) -> list[_Line]:
+    """The longest of those that run across, from the top down."""
+    height, width, _ = pixels.shape
+    middle = width / 2
+    edges = _edges_across(pixels)
+    slopes = np.arange(-_STEEPEST, _STEEPEST, 1 / middle)  # a step moves a line's ends by a pixel
+    votes = np.zeros((len(slopes), height), np.int32)
+    _vote(votes, slopes, edges, middle, 1)
+
+    lines = []
+    for _ in range(_MOST_LINES):
+        row, level = np.unravel_index(votes.argmax(), votes.shape)
+        is_on = _lie_on(edges, slopes[row], level - slopes[row] * middle)
+        if len(np.unique(edges[is_on, 0])) < max(_SEEN * _SHORTEST_SIDE * min(width, height), 2):
+            break
+        rough = _Line.through(edges[is_on], width)
+        is_on |= _lie_on(edges, rough.slope, rough.height)
+        lines.append(_Line.through(edges[is_on], width))
+        _vote(votes, slopes, edges[is_on], middle, -1)
+        edges = edges[~is_on]
+    return sorted(lines, key=lambda line: line.slope * middle + line.height)
 
 
-def _lines(segments: Points, middle: float) -> list[_Line]:
-    """The longest of those that run nearer to x than to y, from the top down."""
-    flat = [each for each in segments if abs(np.diff(each[:, 1])[0]) < _length(each)]
-    lines: list[_Line] = []
-    for segment in sorted(flat, key=_length, reverse=True)[:_MOST_SEGMENTS]:
-        for number, line in enumerate(lines):
-            if line.holds(segment):
-                lines[number] = _Line.through([*line.segments, segment])
-                break
-        else:
-            lines.append(_Line.through([segment]))
-    lines.sort(key=lambda line: -sum(map(_length, line.segments)))
-    return sorted(lines[:_MOST_LINES], key=lambda line: line.slope * middle + line.height)
+def _edges_across(pixels: NDArray[np.uint8]) -> Edges:
+    """Where the colour changes more than just above and below, to a part of a pixel."""
+    dx = cv2.Sobel(pixels, cv2.CV_32F, 1, 0)
+    dy = cv2.Sobel(pixels, cv2.CV_32F, 0, 1)
+    over_colours = np.ones((1, 3), np.float32)
+    power = cv2.transform(dy * dy, over_colours)
+    slopes = -cv2.transform(dx * dy, over_colours)[1:-1] / (power[1:-1] + 1)
+    strength = np.sqrt(power)
+    above, own, below = strength[:-2], strength[1:-1], strength[2:]
+    is_edge = (own > above) & (own >= below) & (own >= _FAINTEST_EDGE)
+    is_edge &= np.abs(slopes) < _STEEPEST + _SLOPE_ERROR
+    rows, columns = np.nonzero(is_edge)
+    rise = (own - above)[is_edge]
+    fall = (own - below)[is_edge]
+    peaks = rows + 1 + rise / (rise + fall)  # of a parabola, with pixel centres at halves
+    return np.stack([columns + 0.5, peaks, slopes[is_edge]], axis=1)
 
 
-def _length(segment: Points) -> float:
-    """Along x."""
-    return abs(float(segment[1, 0] - segment[0, 0]))
+def _lie_on(edges: Edges, slope: float, height: float) -> NDArray[np.bool_]:
+    x, y, own_slopes = edges.T
+    is_near = np.abs(slope * x + height - y) <= _OFF_LINE
+    return is_near & (np.abs(own_slopes - slope) <= _SLOPE_ERROR)
 
 
-def _crossing(across: _Line, down: _Line) -> tuple[float, float]:
+@compiled
+def _vote(
+    votes: NDArray[np.int32], slopes: NDArray[np.float64], edges: Edges, middle: float, vote: int
+) -> None:
+    """votes[s, k] counts the edges on the line of `slopes[s]` that has y = k at x = `middle`."""
+    for x, y, own_slope in edges:
+        first = np.searchsorted(slopes, own_slope - _SLOPE_ERROR)
+        last = np.searchsorted(slopes, own_slope + _SLOPE_ERROR)
+        for row in range(first, last):
+            level = int(y - slopes[row] * (x - middle) + 0.5)
+            if 0 <= level < votes.shape[1]:
+                votes[row, level] += vote
+
+
+def _crossing(across: _Line, down: _Line) -> Point:
     x = (down.slope * across.height + down.height) / (1 - across.slope * down.slope)
     return x, across.slope * x + across.height
 
 
-def _score(sides: tuple[_Line, ...], corners: list[tuple[float, float]], shortest: float) -> float:
+def _score(sides: tuple[_Line, ...], corners: list[Point], shortest: float) -> float:
     """0 if too little of it shows. Both arguments run clockwise, from the top and the top left."""
     top_left, top_right, bottom_right, bottom_left = corners
     stretches = [
