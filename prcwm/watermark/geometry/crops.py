@@ -12,9 +12,15 @@ from prcwm.watermark.geometry.dense import DenseReadings
 from prcwm.watermark.geometry.pose import FULL_TURN, Pose
 from prcwm.watermark.geometry.refine import Candidate
 
-_MOST, _LARGE, _SMALL = 0.8, 0.69, 0.49  # the least of each side that a crop keeps
-_LONGEST_SHIFT = 0.25
-_TILTS = [sign * tenths for tenths in range(15, 76, 15) for sign in (1, -1)]
+# The least of each side that a crop keeps.
+_MOST = 0.8  # it then shows a mark at a quick look
+_LARGE = 0.69  # half of the area, and the least that the paper's code reads
+_SMALL = 0.49  # a quarter of the area, and the least that any code reads
+_TINY_AREA = 0.36  # of the canvas; with less, a mark shows only close to its place
+_TINY_STRIDE = 3
+_UNRESIZED_STRIDE = 4  # there is one such box, so a fine search costs little
+_LONGEST_SHIFT = 0.25  # of each side
+_TILTS = [sign * tenths for tenths in range(15, 76, 15) for sign in (1, -1)]  # up to 7.5°
 
 
 @dataclass(frozen=True)
@@ -40,7 +46,7 @@ def crop_candidates(
 ) -> Iterator[list[Candidate]]:
     """For an image of `size`, a group of boxes at a time."""
     cell = readings.cell
-    for group in _groups(size, canvas, cell, is_forgiving):
+    for group in _groups(size, canvas, cell, is_forgiving, is_guess):
         found, places, step = [], 0, cell / group.stride
         for box, mirrored, angle in product(group.sizes, group.mirrors, group.angles):
             room = [
@@ -63,30 +69,51 @@ def crop_candidates(
         yield [Candidate.from_z(*each, places) for each in found]
 
 
-def _groups(size: Size, canvas: Size, cell: int, is_forgiving: bool) -> Iterator[_Boxes]:
-    def keeps(box: Size, least: float) -> bool:
-        return all(least * side <= own <= side for own, side in zip(box, canvas, strict=True))
-
-    def in_proportion(step: int, least: float) -> list[Size]:
-        widest = min(canvas[0], round(canvas[1] * size[0] / size[1]))
-        boxes = ((w, round(w * size[1] / size[0])) for w in range(widest, 0, -max(step, 1)))
-        return [box for box in boxes if keeps(box, least)]
-
-    stride, step, least = (2, cell, _SMALL) if is_forgiving else (4, cell // 2, _LARGE)
+def _groups(
+    size: Size, canvas: Size, cell: int, is_forgiving: bool, is_guess: bool
+) -> Iterator[_Boxes]:
+    """The likeliest first. A guessed canvas gets no box that is itself unlikely."""
+    stride = 2 if is_forgiving else 4
+    step = cell if is_forgiving else cell // 2
+    least = _SMALL if is_forgiving else _LARGE
     is_alike = same_shape(size, canvas)
-    yield _Boxes([canvas] * is_alike, stride, overhang=_LONGEST_SHIFT)
-    yield _Boxes([size] * (keeps(size, least) and size != canvas), 4, is_faint=True)
-    large, medium = in_proportion(step, _MOST), in_proportion(step, _LARGE)
-    small = in_proportion(step, least)[len(medium) :]
+    if is_alike:
+        yield _Boxes([canvas], stride, overhang=_LONGEST_SHIFT)
+    if _keeps(size, canvas, least) and size != canvas:
+        yield _Boxes([size], _UNRESIZED_STRIDE, is_faint=True)
+
+    boxes = _in_proportion(size, canvas, step, least)
+    large = [box for box in boxes if _keeps(box, canvas, _MOST)]
+    small = [box for box in boxes if not _keeps(box, canvas, _LARGE)]
+    medium = [box for box in boxes if box not in large + small]
     yield _Boxes(large, stride)
-    yield _Boxes(medium[len(large) :], stride, is_faint=True)
-    yield _Boxes(small, 3, [False], is_faint=True)
-    yield _Boxes(small, 2, [True], is_faint=True, is_rare=True)
+    yield _Boxes(medium, stride, is_faint=True)
+    if is_guess:
+        yield _Boxes(small, stride, mirrors=[False], is_faint=True)
+        return
+    tiny = [box for box in small if math.prod(box) < _TINY_AREA * math.prod(canvas)]
+    yield _Boxes([box for box in small if box not in tiny], stride, mirrors=[False], is_faint=True)
+    yield _Boxes(tiny, _TINY_STRIDE, mirrors=[False], is_faint=True)
+    yield _Boxes(small, stride, mirrors=[True], is_faint=True, is_rare=True)
     if is_alike and canvas[0] == canvas[1]:  # any box at all, stretched back to a square
         sides = range(canvas[0], int(_LARGE * canvas[0]), -2 * step)
-        yield _Boxes(list(product(sides, sides)), min(stride, 3), mirrors=[False], is_rare=True)
+        stretched = list(product(sides, sides))
+        yield _Boxes(stretched, min(stride, _TINY_STRIDE), mirrors=[False], is_rare=True)
     if is_forgiving:
-        yield _Boxes(in_proportion(2 * step, _LARGE), stride, [False], _TILTS)
+        tilted = _in_proportion(size, canvas, 2 * step, _LARGE)
+        yield _Boxes(tilted, stride, mirrors=[False], angles=_TILTS)
+
+
+def _in_proportion(size: Size, canvas: Size, step: int, least: float) -> list[Size]:
+    """The boxes of the image's shape, from the widest down, `step` pixels apart."""
+    widest = min(canvas[0], round(canvas[1] * size[0] / size[1]))
+    widths = range(widest, 0, -max(step, 1))
+    boxes = [(width, round(width * size[1] / size[0])) for width in widths]
+    return [box for box in boxes if _keeps(box, canvas, least)]
+
+
+def _keeps(box: Size, canvas: Size, least: float) -> bool:
+    return all(least * side <= own <= side for own, side in zip(box, canvas, strict=True))
 
 
 def _shifted(pose: Pose, right: float, down: float) -> Pose:
