@@ -22,7 +22,7 @@ from prcwm.watermark.geometry.pose import Box, Pose
 from prcwm.watermark.geometry.raster import Raster
 from prcwm.watermark.geometry.refine import Candidate, best_poses, climb
 from prcwm.watermark.geometry.rotations import has_filled_corners, is_enlarged, rotation_candidates
-from prcwm.watermark.geometry.slides import can_slide, promising_places
+from prcwm.watermark.geometry.slides import is_worth_sliding, promising_places
 from prcwm.watermark.geometry.view import View
 
 # How many of a search's best views get a full reading. The right one is nearly always the first.
@@ -47,7 +47,7 @@ class NearbyPoses(SearchedFamily):
 
     def proposals(self) -> Iterator[View]:
         yield from self._nudged([view for family in self._listed for view in family.proposed])
-        crops = [view for view in self._views if can_slide(view, self._context)]
+        crops = [view for view in self._views if is_worth_sliding(view, self._context)]
         for crop in sorted(crops, key=lambda view: view.region is not None):
             for view in promising_places(crop, self._context):
                 yield view
@@ -114,7 +114,7 @@ class SearchedPoses(SearchedFamily):
             found = crop_candidates(
                 readings, whole.picture_size, canvas, codes, is_forgiving, is_guess=not is_likely
             )
-            for pose in best_poses(found, _CROPS_READ):
+            for pose in best_poses(found, _CROPS_READ if is_likely else 1):
                 yield replace(whole, pose=pose)
 
     def _rotations(self, is_filled: bool) -> Iterator[View]:

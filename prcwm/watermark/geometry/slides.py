@@ -93,14 +93,17 @@ class Slide:
         return (self.lines.shape[2] - self.places) // _PLACES_A_CELL
 
 
-def can_slide(view: View, context: Context) -> bool:
+def can_slide(pose: Pose) -> bool:
     """Whether it is a crop that kept one side whole, and enough of the other to be searched for."""
+    least, most = sorted(own / side for own, side in zip(pose.size, pose.canvas, strict=True))
+    return not pose.angle and most == 1 and _LEAST_KEPT <= least < 1
+
+
+def is_worth_sliding(view: View, context: Context) -> bool:
+    """Unless the sizes are named, only the likelier crops are."""
     assert context.reader
     pose = view.pose
-    least, most = sorted(own / side for own, side in zip(pose.size, pose.canvas, strict=True))
-    if pose.angle or most != 1 or not _LEAST_KEPT <= least < 1:
-        return False
-    if context.detail(view) < _LEAST_DETAIL:
+    if not can_slide(pose) or context.detail(view) < _LEAST_DETAIL:
         return False
     if context.sizes:
         return True

@@ -13,6 +13,7 @@ from prcwm.prc import known_noise
 from prcwm.watermark.geometry.dense import DenseReadings
 from prcwm.watermark.geometry.pose import FULL_TURN, Pose
 from prcwm.watermark.geometry.rotations import turned_poses
+from prcwm.watermark.geometry.slides import Slide, slid
 from prcwm.watermark.geometry.view import View
 from prcwm.watermark.originals.candidates import Candidate
 from prcwm.watermark.originals.look import Extent, Floats, look_of
@@ -45,6 +46,21 @@ def coarse_poses(size: Size, canvas: Size) -> Iterator[Pose]:
         yield Pose(canvas, box, 0, mirrored)
     angles = range(-FULL_TURN // 2, FULL_TURN // 2, _ANGLE_STEP)
     yield from turned_poses(size, canvas, angles, is_forgiving=True)
+
+
+def slid_poses(centred: Pose) -> Iterator[Pose]:
+    """Of a crop that kept one side whole, along the other."""
+    axis = centred.is_cut_across
+    room = centred.canvas[axis] - centred.size[axis]
+    for offset in _offsets(room, _SHIFT_STEP * min(centred.canvas)):
+        yield slid(centred, offset - centred.box[axis])
+
+
+def slid_by_noise(centred: View, noise: Floats, reader: Reader) -> View:
+    """The crop at the place where it agrees best with `noise`."""
+    slide = Slide.of(reader, centred, share=1.0)
+    scores = [known_noise.agreement(slide.leanings(place), noise) for place in range(slide.places)]
+    return replace(centred, pose=slide.pose(int(np.argmax(scores))))
 
 
 def aligned_by_look(view: View, candidate: Candidate, extent: Extent) -> tuple[View, float]:

@@ -9,8 +9,15 @@ from prcwm.watermark.geometry.families import SearchedFamily
 from prcwm.watermark.geometry.pose import Pose
 from prcwm.watermark.geometry.raster import Raster
 from prcwm.watermark.geometry.readings import rough_leanings
+from prcwm.watermark.geometry.slides import can_slide
 from prcwm.watermark.geometry.view import View
-from prcwm.watermark.originals.aligning import aligned_by_look, aligned_by_noise, coarse_poses
+from prcwm.watermark.originals.aligning import (
+    aligned_by_look,
+    aligned_by_noise,
+    coarse_poses,
+    slid_by_noise,
+    slid_poses,
+)
 from prcwm.watermark.originals.candidates import Candidate, Proposer
 from prcwm.watermark.originals.look import Extent
 from prcwm.watermark.settings import Geometry
@@ -46,6 +53,7 @@ class OriginalViews(SearchedFamily):
         yield from list(dict.fromkeys(each.view for each in alike))[:_MOST_READ]
         if self._geometry != "off":
             yield from self._aligned(alike, _SURE_LIKENESS)
+            yield from self._off_centre()
         if self._proposer.is_small:
             yield from self._by_noise()
         if self._geometry == "wide":
@@ -100,6 +108,24 @@ class OriginalViews(SearchedFamily):
                 closer = aligned_by_noise(view, noise, reader)
                 if closer != view:
                     yield closer
+
+    def _off_centre(self) -> Iterator[View]:
+        """Crops that kept one side whole. The look says which original, and its noise where."""
+        reader, found = self._context.reader, []
+        for crop in self._listed:
+            if can_slide(crop.pose) and not crop.pose.mirrored:
+                views = (replace(crop, pose=pose) for pose in slid_poses(crop.pose))
+                found += [(each, crop) for view in views for each in self._by_centre(view)]
+        if not found:
+            return
+        likest, crop = max(found, key=lambda pair: pair[0].candidate.likeness)
+        noise = self._proposer.noise(likest.candidate)
+        if noise is None:
+            return
+        view = slid_by_noise(crop, noise, reader) if reader else likest.view
+        if likest.candidate.likeness >= _SURE_LIKENESS:
+            self.likeliest = self.likeliest or view
+        yield view
 
     def _by_noise(self) -> Iterator[View]:
         """For a picture whose look was changed. Without a reader, each view costs an inversion."""
