@@ -138,7 +138,7 @@ def measure_family(family: str, split: str) -> Targets:
         hits[LAYOUTS] = []
         for name, (layout, target) in geometry.edits("basic").items():
             own = tally.hits(name, partial(moved, layout), detector)
-            hits[LAYOUTS] += own if target else []
+            hits[LAYOUTS] += own if target and name != geometry.ONE_SIDE_KEPT else []
     print(f"| {LAYOUTS} | {share(hits[LAYOUTS])} |")
     for name, edit in BRIGHTER.items():
         tally.hits(f"{name}, with no decoys", edit, detector_for(originals))
