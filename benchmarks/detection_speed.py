@@ -88,7 +88,7 @@ def uploads() -> list[bytes]:
 
 def race(timers: Sequence[Timer], files: Sequence[bytes]) -> NDArray[np.float64]:
     """(timers, files): the seconds. A first round of a few files compiles and expands the keys."""
-    for data in files[: len(SIZES)]:
+    for data in files[: min(len(SIZES), len(files) // 4)]:
         for timer in timers:
             timer(data)
     return np.transpose([[timer(data) for timer in timers] for data in files])
