@@ -9,6 +9,7 @@ from benchmarks.code_trials import robust_key
 from benchmarks.real_images import real_images, saved
 from prcwm.cli.main import main
 from prcwm.data.pixels import uploads
+from prcwm.models.reader.reading import Reader
 from prcwm.watermark.checks import check_before_generating
 
 FROZEN = Path(__file__).parents[1] / "frozen"
@@ -31,6 +32,19 @@ def test_a_jpeg_is_decoded_once_for_all_models(tmp_path, monkeypatch):
     with Image.open(tmp_path / "a.jpg") as image:
         (verdict,) = detector.detect(image)
     assert (verdict.watermarked, verdict.model, len(calls)) == (False, None, 1)
+
+
+def test_models_of_one_layout_share_the_features_of_their_views(monkeypatch):
+    calls, features = [], Reader.features
+    monkeypatch.setattr(Reader, "features", lambda *args: calls.append(1) or features(*args))
+    image = Image.new("RGB", (200, 200), "grey")
+
+    def count(models):
+        calls.clear()
+        prcwm.Detector(robust_key(0), models, "fast", sizes=[(256, 256)]).detect(image)
+        return len(calls)
+
+    assert count(["flux", "sd3", "qwen-image"]) == count("flux") > 0
 
 
 def test_the_command_line_takes_several_and_gives_each_reader_to_its_model(capsys):

@@ -30,7 +30,7 @@ class Corners:
     @classmethod
     def near(cls, points: ArrayLike) -> "Corners":
         """To a tenth of a pixel, so that a verdict can name them exactly."""
-        return cls(tuple(np.asarray(points).round(1).ravel().tolist()))
+        return cls(tuple(np.asarray(points, np.float64).round(1).ravel().tolist()))
 
     @property
     def points(self) -> NDArray[np.float32]:

@@ -1,7 +1,7 @@
 import pytest
 
 from prcwm.models.shapes import Layout
-from prcwm.watermark.geometry.canvases import other_canvases, whole_canvases
+from prcwm.watermark.geometry.canvases import other_canvases, rarer_canvases, whole_canvases
 
 
 @pytest.mark.parametrize(
@@ -19,6 +19,16 @@ def test_plausible_canvases(size, expected):
     canvases = whole_canvases(size, Layout(), ())
     assert expected in canvases
     assert len(canvases) <= 5
+
+
+@pytest.mark.parametrize(
+    ("size", "expected"),
+    [((192, 192), (384, 384)), ((960, 544), (1920, 1088)), ((700, 700), (1024, 1024))],
+)
+def test_rarer_canvases_are_twice_the_size_or_round(size, expected):
+    canvases = rarer_canvases(size, Layout())
+    assert expected in canvases
+    assert not set(canvases) & set(whole_canvases(size, Layout(), ()))
 
 
 def test_given_sizes_are_the_only_ones():

@@ -9,6 +9,8 @@ from PIL import Image, ImageOps
 
 import prcwm
 from benchmarks.layouts import LAYOUTS
+from prcwm.cli.main import main
+from prcwm.data.pixels.uploads import decode_frame
 from tests.support.pictures import picture, saved
 
 FROZEN = Path(__file__).parents[2] / "frozen"
@@ -59,6 +61,36 @@ def test_a_later_frame_is_read_and_named():
     assert (verdict.message_text, verdict.transform) == ("frozen", "frame 7")
     assert verdict.frames == "1, 3, 5, 7 of 7"
     assert detect(blanks[0], "off", append_images=[IMAGE], **pages).frames == "1 of 2"
+
+
+def test_a_frame_that_is_skipped_is_read_when_the_advice_is_followed(tmp_path, capsys):
+    frames = [Image.new("RGB", IMAGE.size, (40 * shade,) * 3) for shade in range(6)]
+    frames.insert(1, IMAGE)
+    path = tmp_path / "slides.webp"
+    frames[0].save(path, save_all=True, append_images=frames[1:])
+    command = ["detect", str(path), "--key", str(FROZEN / "key-v2.key")]
+    command += ["--model", "demo", "--effort", "fast"]
+    main(command)
+    said = capsys.readouterr()
+    assert "no watermark found" in said.out
+    assert "--frames searches more than 4 frames" in said.err
+    main([*command, "--frames", "100"])
+    assert "frame 2" in capsys.readouterr().out
+    assert decode_frame(path.read_bytes(), 2).frames[0].number == 2
+
+
+def test_wide_searches_for_a_crop_inside_a_region():
+    page = ImageOps.expand(IMAGE.crop((60, 20, 490, 450)), (150, 40, 90, 120), "white")
+    assert not detect(page).watermarked
+    verdict = detect(page, "wide")
+    assert verdict.message_text == "frozen"
+    assert "border; at" in verdict.transform
+
+
+def test_a_halved_copy_of_an_unusual_size_is_read():
+    marker = prcwm.Watermarker(KEY, "demo", steps=8, width=600, height=424)
+    copy = marker.generate("hills", "odd", seeds=[0])[0].reduce(2)
+    assert detect(copy).transform == "resize from 600x424"
 
 
 def test_a_view_that_is_a_little_off_is_nudged_into_place():

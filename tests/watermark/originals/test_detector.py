@@ -78,9 +78,10 @@ def test_a_copy_names_its_row_under_every_code(key, authenticated, tmp_path):
         (lambda image: image.resize((600, 300)), "resize from 512x512"),
         (lambda image: image.crop((112, 0, 400, 512)), "crop 112,0,400,512"),
         (lambda image: image.crop((20, 0, 512, 496)).resize((700, 700)), "crop"),
+        (lambda image: image.crop((0, 0, 410, 512)).resize((800, 1000)), "resize from 410x512"),
         (on_a_page, "border; at 130,90,530,490"),
     ],
-    ids=["mirrored", "squashed", "centred crop", "trimmed and resized", "on a page"],
+    ids=["mirrored", "squashed", "centred crop", "trimmed and resized", "off-centre", "on a page"],
 )
 def test_looks_alone_find_edited_copies(edit, transform, by_look_alone):
     found = verdict(edit(marked(INDEXED, b"first")[0]), given())
