@@ -38,6 +38,8 @@ KINDS = (
     "scrolled away",
 )
 _KINDS_FOR_BACKGROUNDS = ("cover", "card over a corner", "white edge", "scrolled away")
+_FIXED_FRAMES = {"side by side": (0, 0, 7, 8), "small tiles": (0, 0, 1, 1)}  # as in slots.js
+_ROUNDED_OFF = 0.005  # of a picture, by its frame's corners
 _SCREENS = (
     Screen(1920, 1080, 1),
     Screen(1366, 768, 1),
@@ -92,7 +94,7 @@ def _first_that_counts(
     browser: Browser, templates: Sequence[Template], number: int, real: RealImage, file: Path
 ) -> Screenshot:
     rng = np.random.default_rng(zlib.crc32(file.stem.encode()))
-    kind = KINDS[number % len(KINDS)]
+    kind = _kind_for(number, real.size)
     picture = _with_white_edge(real.image, rng) if kind == "white edge" else real.image
     first = int(rng.integers(len(templates)))
     for attempt in range(_TRIES_A_TEMPLATE * len(templates)):
@@ -105,6 +107,16 @@ def _first_that_counts(
                 whole = _covering(frame, picture.size)
                 return Screenshot(name, template.package, kind, whole, visible, others)
     raise RuntimeError(f"no template has room for {real.path.name} as '{kind}'")
+
+
+def _kind_for(number: int, size: tuple[int, int]) -> str:
+    """They take turns. A picture of which a kind's frame cannot show half gets another frame."""
+    kind = KINDS[number % len(KINDS)]
+    if kind not in _FIXED_FRAMES:
+        return kind
+    frame = _FIXED_FRAMES[kind]
+    showing = _area(frame) / _area(_covering(frame, size))
+    return kind if showing > LEAST_SHOWING + _ROUNDED_OFF else "cover"
 
 
 def _show(tab: Page, picture: Image.Image, kind: str, rng: Generator, file: Path) -> Edges | None:
