@@ -119,9 +119,9 @@ def test_decoding_and_known_noise_divide_each_steps_share(code, geometry):
     ("effort", "geometry", "edit", "one_in"),
     [
         ("fast", "off", lambda image: image, 1),
-        ("fast", "basic", lambda image: image, 4 * 2),  # families, and views in its own
-        ("standard", "basic", ImageOps.mirror, 2 * 4 * 2),  # estimators too
-        ("fast", "wide", ImageOps.mirror, 6 * 8),
+        ("fast", "basic", lambda image: image, 3 * 2),  # families, and views in its own
+        ("standard", "basic", ImageOps.mirror, 2 * 3 * 2),  # estimators too
+        ("fast", "wide", ImageOps.mirror, 5 * 8),
     ],
     ids=range(4),
 )

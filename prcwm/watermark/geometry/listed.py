@@ -68,10 +68,16 @@ def cropped_views(raster: Raster, context: Context) -> Iterator[View]:
 def regions_of(raster: Raster, context: Context) -> list[Box]:
     """The pictures that seem to lie within the image, likeliest first."""
     most = _REGIONS_AT_NATIVE_SIZE if raster.size == context.layout.native else None
-    shapes = context.sizes or (context.layout.native,)
+    shapes = tuple(map(_in_lowest_terms, common_canvases(context.layout, context.sizes)))
     if shapes not in raster.regions:
         raster.regions[shapes] = find_regions(raster, shapes)
     return raster.regions[shapes][:most]
+
+
+def _in_lowest_terms(size: Size) -> Size:
+    """So that models of different sizes share one search for regions."""
+    divisor = math.gcd(*size)
+    return size[0] // divisor, size[1] // divisor
 
 
 def region_views(raster: Raster, context: Context, turns: bool) -> Iterator[View]:

@@ -1,10 +1,11 @@
 import io
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from PIL import Image, ImageDraw, ImageOps
 
-from prcwm.data.pixels.uploads import as_upload
+from prcwm.data.pixels.uploads import as_upload, decode_upload
 from prcwm.watermark.geometry.raster import Raster
 from prcwm.watermark.geometry.regions import find_regions
 from tests.support.pictures import saved
@@ -76,3 +77,60 @@ def test_every_tile_of_a_grid_comes_before_the_squares_that_several_tiles_make()
 def test_tiles_of_another_shape_are_not_crowded_out_by_their_unions():
     page, tiles = grid_of_tiles(1, 3, (430, 250))
     assert tiles <= set(regions(page))
+
+
+def photograph(size, seed=1):
+    """Busy at every scale, so that no part of it is one colour."""
+    rng = np.random.default_rng(seed)
+    coarse, fine = (
+        Image.fromarray(rng.integers(0, 256, (count, count, 3), dtype=np.uint8)).resize(size)
+        for count in (9, 90)
+    )
+    return Image.blend(coarse, fine, 0.3)
+
+
+def test_a_photograph_is_dismissed_without_being_decoded_again():
+    frame = decode_upload(saved(photograph((2000, 1500)), "JPEG")).frames[0]
+    assert frame.shrink > 1
+    only_reduced = replace(frame, decode_at=lambda _: pytest.fail("decoded again"))
+    assert find_regions(Raster(only_reduced), [(512, 512)]) == []
+
+
+@pytest.mark.parametrize("format", ["BMP", "JPEG"])
+def test_a_small_picture_is_found_to_the_pixel_on_a_long_page(format):
+    page = Image.new("RGB", (1920, 5000), "white")
+    page.paste(PICTURE.resize((128, 128)), (1001, 3333))
+    raster = Raster(decode_upload(saved(page, format)).frames[0])
+    assert find_regions(raster, [(512, 512)]) == [(1001, 3333, 1129, 3461)]
+
+
+def test_two_pictures_in_one_rounded_frame_are_found_apart():
+    pair = Image.new("RGB", (560, 320))
+    pair.paste(photograph((280, 320), seed=2), (0, 0))
+    pair.paste(photograph((280, 320), seed=3), (280, 0))
+    frame = Image.new("L", pair.size)
+    ImageDraw.Draw(frame).rounded_rectangle((0, 0, 559, 319), 32, 255)
+    page = Image.new("RGB", (900, 700), "white")
+    page.paste(pair, (101, 55), frame)
+    assert set(regions(page)[:2]) == {(101, 55, 381, 375), (381, 55, 661, 375)}
+
+
+def test_a_picture_is_found_on_a_photograph_and_under_a_card():
+    page = photograph((900, 700))
+    page.paste(photograph((430, 250), seed=2), (101, 155))
+    assert regions(page)[0] == (101, 155, 531, 405)
+    page.paste("white", (400, 340, 600, 450))
+    assert (101, 155, 531, 405) in regions(page)
+
+
+def test_a_picture_that_is_partly_scrolled_away_ends_at_the_screens_edge():
+    page = Image.new("RGB", (900, 700), "white")
+    page.paste(PICTURE, (301, -90))
+    assert regions(page)[0] == (301, 0, 557, 166)
+
+
+def test_a_gallery_yields_a_bounded_number_of_regions():
+    page, tiles = grid_of_tiles(6, 6, (130, 130))
+    found = regions(page)
+    assert len(found) <= 25
+    assert len(tiles.intersection(found)) == 24
