@@ -82,7 +82,7 @@ def in_perspective(
     if rng.random() < 0.5:
         background = Image.new("RGB", canvas, str(rng.choice(["black", "white", "grey"])))
     else:
-        background = ImageOps.fit(others[rng.integers(len(others))], canvas)
+        background = ImageOps.fit(others[int(rng.integers(len(others)))], canvas)
     corners = size * np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
     moved = corners + (canvas - size) / 2 + size * rng.uniform(-0.1, 0.1, (4, 2))
     to_picture = cv2.getPerspectiveTransform(moved.astype(np.float32), corners.astype(np.float32))
