@@ -6,6 +6,7 @@ The public names load on first use, so that importing the package costs neither 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from prcwm.compat.modules import keep_old_paths
 from prcwm.errors import (
     ImageError,
     InputError,
@@ -88,6 +89,8 @@ _HOMES = {
     "scan": "pipelines.scan",
     "trace": "pipelines.trace",
 }
+
+keep_old_paths()
 
 
 def __getattr__(name: str) -> Any:
