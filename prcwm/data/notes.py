@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from prcwm.data.rules import Rules
+from prcwm.compat.rules import Rules
 
 _MAX_REMARKS, _MAX_UNUSED = 20, 40
 

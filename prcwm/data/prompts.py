@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from prcwm.compat.rules import Rules, is_too_new
 from prcwm.data.digests import digest_of
 from prcwm.data.limits import MAX_PROMPT_CHARS
 from prcwm.data.listing import (
@@ -20,7 +21,6 @@ from prcwm.data.notes import Notes
 from prcwm.data.prompt_syntax import remarks_on
 from prcwm.data.row_settings import ROW_SETTINGS, TEXT_SETTINGS
 from prcwm.data.row_settings import setting_in as setting_in
-from prcwm.data.rules import Rules, is_too_new
 from prcwm.data.source import Source
 from prcwm.data.tables.cells import cell_text, not_a_number
 from prcwm.data.tables.columnar import columnar_format

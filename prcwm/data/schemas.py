@@ -113,23 +113,6 @@ MANIFESTS_SCHEMA = pa.schema(  # those that an export signed
     metadata=_marker("manifests"),
 )
 
-# By job: the columns that a released version did not write.
-_ADDED_AFTER_0_2 = {
-    "generate": ["noise_id", "manifest_id"],
-    "scan": ["authenticated", "origin_id", "origin_source", *DECLARED.names],
-    "trace": ["authenticated"],
-}
-_ADDED_AFTER_0_1 = _ADDED_AFTER_0_2 | {
-    "scan": ["frames", "model", "version", *_ADDED_AFTER_0_2["scan"]]
-}
-_ADDED_AFTER = {"0.1.0": _ADDED_AFTER_0_1, "0.2.0": _ADDED_AFTER_0_2}
-
-
-def schema_as_of(version: str, schema: pa.Schema) -> pa.Schema:
-    """The columns of an output that prcwm `version` began, which all its parts must share."""
-    added = _ADDED_AFTER.get(version, {}).get(str(job_of(schema, "a schema")), [])
-    return pa.schema([field for field in schema if field.name not in added], schema.metadata)
-
 
 def has_declarations(schema: pa.Schema) -> bool:
     """An older scan lacks these columns, or has kept some of their names from its input."""

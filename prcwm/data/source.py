@@ -9,9 +9,9 @@ from typing import IO, Generic, Protocol, TypeVar
 
 import numpy as np
 
+from prcwm.compat.rules import Rules, rules_of
 from prcwm.data.locations import Location, LocationLike
 from prcwm.data.notes import DONE_ALREADY, Notes
-from prcwm.data.rules import Rules, rules_of
 from prcwm.errors import InputError
 
 _RUN_LENGTH = 2**18  # hashes held in memory at once

@@ -14,6 +14,7 @@ from pydantic import ConfigDict, NonNegativeInt, PositiveInt
 from pydantic.dataclasses import dataclass
 from typing_extensions import TypedDict
 
+from prcwm.compat.manifests import UNSTATED_VERSION
 from prcwm.data.locations import Location
 from prcwm.engine.plan import Plan
 from prcwm.errors import InputError
@@ -41,7 +42,7 @@ class Manifest:
     landmarks: list[Landmark]  # the last covers all the input
     nonce: str  # makes this job's randomness its own, and a retry's the same
     created: str
-    prcwm: str = "0.1.0"  # the version that began the job; that one did not say
+    prcwm: str = UNSTATED_VERSION  # the version that began the job
     has_stored_plan: bool = False
     ramp: NonNegativeInt = 0  # see `cut_into_shards`
 

@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, field, replace
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from prcwm.compat.manifests import UNSTATED_VERSION
 from prcwm.data.locations import Entry, Location
 from prcwm.engine.manifest import NAME, Manifest
 from prcwm.errors import JobError
@@ -26,7 +27,7 @@ class Receipt:
     counts: dict[str, int]
     started: float  # Unix time
     finished: float
-    made_with: dict[str, str] = field(default_factory=lambda: {"prcwm": "0.1.0"})  # it kept none
+    made_with: dict[str, str] = field(default_factory=lambda: {"prcwm": UNSTATED_VERSION})
     version: str = field(default="", compare=False)  # of its part, whose footer cannot hold that
 
 

@@ -7,6 +7,7 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
+from prcwm.compat.manifests import SCHEMES_SINCE_0_1
 from prcwm.data.images import ImageSource, load_images
 from prcwm.data.locations import Location, LocationLike
 from prcwm.data.prompts import PromptSource
@@ -21,7 +22,7 @@ from prcwm.evaluation.classifier_jobs import detectability, train_classifiers
 from prcwm.evaluation.experiment import NUMBERS, Experiment
 from prcwm.evaluation.measures import summary as figures
 from prcwm.evaluation.measures.summary import DETECTABILITY, SUMMARY
-from prcwm.evaluation.presets import PRESETS, SINCE_0_1
+from prcwm.evaluation.presets import PRESETS
 from prcwm.evaluation.results import read_entries, stored_rows, write_entries
 from prcwm.evaluation.schemes.protocol import Factory
 from prcwm.evaluation.schemes.registry import parse_scheme
@@ -144,7 +145,8 @@ def _preset_schemes(
     names: Sequence[str], begun: Mapping[str, Any], weights: Weights, model: ModelRef
 ) -> list[str]:
     """Less those that cannot run here. A job that was begun with fewer resumes with those."""
-    if begun.get("schemes") == (earlier := [name for name in names if name not in SINCE_0_1]):
+    earlier = [name for name in names if name not in SCHEMES_SINCE_0_1]
+    if begun.get("schemes") == earlier:
         return earlier
     kept = []
     for name in names:

@@ -7,7 +7,6 @@ from prcwm.evaluation.attacks.catalogue import ATTACKS
 _RIVALS = ("tree-ring", "gaussian-shading")
 _ROBUST = ("prc:code=robust:bits=64", "prc:code=robust:bits=512")
 _LEARNED = ("stegastamp", "ssl", "stable-signature")
-SINCE_0_1 = (*_ROBUST, *_LEARNED)
 _PAPER_EDITS = ("brightness", "contrast", "blur", "noise", "jpeg")
 
 PRESETS: dict[str, dict[str, Any]] = {

@@ -5,11 +5,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from prcwm.compat.columns import schema_as_of
 from prcwm.credentials.options import signer_for
 from prcwm.data.images import IMAGE_FORMATS
 from prcwm.data.locations import Location, LocationLike
 from prcwm.data.prompts import PromptSource
-from prcwm.data.schemas import schema_as_of
 from prcwm.data.tables.columns import names_in
 from prcwm.engine.job import Job, Needs, Trial
 from prcwm.engine.manifest import Manifest, begun_with

@@ -7,9 +7,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from prcwm.compat.columns import schema_as_of
 from prcwm.data.images import ImageSource
 from prcwm.data.locations import Location, LocationLike
-from prcwm.data.schemas import schema_as_of
 from prcwm.data.tables.columns import names_in
 from prcwm.engine.job import Job, Needs, Trial
 from prcwm.engine.manifest import Manifest, begun_with

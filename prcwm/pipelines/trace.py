@@ -9,10 +9,11 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from prcwm.compat.columns import schema_as_of
 from prcwm.data.containers.refs import Fetched
 from prcwm.data.locations import Location, LocationLike
 from prcwm.data.outputs import Output, is_unauthenticated, open_part
-from prcwm.data.schemas import SCAN_SCHEMA, TRACE_SCHEMA, schema_as_of, with_kept
+from prcwm.data.schemas import SCAN_SCHEMA, TRACE_SCHEMA, with_kept
 from prcwm.data.sources import fetch_sources
 from prcwm.engine.job import Job, Needs, Row, Stage
 from prcwm.engine.manifest import Manifest

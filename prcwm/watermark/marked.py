@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
+from prcwm.compat.given_latents import takes_given_latents, with_given_latents
 from prcwm.data.locations import Location, LocationLike
 from prcwm.errors import InputError
 from prcwm.prc.key import Key
 from prcwm.watermark.marking.calls import Call
 from prcwm.watermark.marking.faint import reasons_for_faintness
-from prcwm.watermark.marking.given_latents import takes_given_latents, with_given_latents
 from prcwm.watermark.marking.marks import Marks, Messages
 from prcwm.watermark.marking.noise import Draws, hand_over
 from prcwm.watermark.marking.results import as_picture, images_in, with_ids

@@ -21,6 +21,7 @@ from pydantic import (
     ValidationError,
 )
 
+from prcwm.compat.manifests import READERS_OF_0_1
 from prcwm.data.locations import Location, LocationLike
 from prcwm.data.pixels.uploads import USUAL_FRAMES
 from prcwm.errors import InputError, ModelError
@@ -47,12 +48,6 @@ _MODELS = (
 )
 # In the record of several models, these are lists.
 _OF_EACH_MODEL = ("model", "model_revision", "model_fingerprint", "reader_fingerprint")
-
-# Manifests of version 0.1 record a shipped reader as if the user had chosen it.
-_SHIPPED_WITH_0_1 = (
-    "9656fec37a6c212929e6fec20b9022ffc3ee891a7c746ca2181985957ec473af",
-    "acd5c4d079bf9fc0aac32c5d10182a813de7b03399aada4172c3f53854189277",
-)
 
 
 @dataclass(frozen=True)
@@ -379,7 +374,7 @@ class DetectionSettings(Settings):
     def upgraded(self, recorded: Mapping[str, Any]) -> dict[str, Any]:
         today = super().upgraded(recorded)
         has_own = any(alone._own_reader_fingerprint for alone in self.by_model())
-        if not has_own and today.get("reader_fingerprint") in _SHIPPED_WITH_0_1:
+        if not has_own and today.get("reader_fingerprint") in READERS_OF_0_1:
             today["reader_fingerprint"] = None
         return today
 

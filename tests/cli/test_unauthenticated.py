@@ -8,9 +8,10 @@ import pytest
 
 from prcwm.cli.main import main
 from prcwm.cli.verdicts import verdict_words
+from prcwm.compat.columns import schema_as_of
 from prcwm.data.locations import Location
 from prcwm.data.outputs import Output
-from prcwm.data.schemas import SCAN_SCHEMA, schema_as_of
+from prcwm.data.schemas import SCAN_SCHEMA
 from prcwm.engine.manifest import Manifest
 from prcwm.engine.parts import Receipt, commit
 from prcwm.pipelines.scan import ScanStage

@@ -2,12 +2,13 @@ import pyarrow.parquet as pq
 import pytest
 
 from prcwm.cli.main import main
+from prcwm.compat.manifests import SCHEMES_SINCE_0_1
 from prcwm.errors import InputError, ModelError
 from prcwm.evaluation import plots
 from prcwm.evaluation.attacks.edits import EDITS
 from prcwm.evaluation.job import evaluate
 from prcwm.evaluation.measures.fidelity import psnr
-from prcwm.evaluation.presets import PRESETS, SINCE_0_1
+from prcwm.evaluation.presets import PRESETS
 from prcwm.evaluation.report import EvaluationReport
 from prcwm.evaluation.schemes.learned import STAND_INS
 from prcwm.evaluation.schemes.registry import parse_scheme
@@ -108,7 +109,7 @@ def test_a_job_begun_under_an_earlier_preset_resumes(local_ray, prompts, tmp_pat
     job = {"model": "demo", "preset": "quick", "attacks": "none", "steps": 2, **ONE_CORE}
     monkeypatch.setitem(PRESETS["quick"], "schemes", ("tree-ring",))
     evaluate(prompts, tmp_path / "out", **job)
-    monkeypatch.setitem(PRESETS["quick"], "schemes", ("tree-ring", *SINCE_0_1))
+    monkeypatch.setitem(PRESETS["quick"], "schemes", ("tree-ring", *SCHEMES_SINCE_0_1))
     assert evaluate(prompts, tmp_path / "out", **job).summary.shards_kept == 1
     monkeypatch.setitem(PRESETS["quick"], "schemes", ("tree-ring", "gaussian-shading"))
     with pytest.raises(InputError, match="schemes was"):

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 
+from prcwm.compat.rules import Rules, is_too_new
 from prcwm.data.containers.documents import document_refs, workbook_refs
 from prcwm.data.containers.encoded import holds_encoded_image
 from prcwm.data.containers.lists import listed_refs
@@ -24,7 +25,6 @@ from prcwm.data.listing import InputFile, as_text, list_files, suffix_of
 from prcwm.data.locations import Location
 from prcwm.data.notes import Notes
 from prcwm.data.other_formats import count_skipped, other_format
-from prcwm.data.rules import Rules, is_too_new
 from prcwm.data.tables.folders import SplitIds, StaleFiles
 from prcwm.data.tables.rows import TABLE_SUFFIXES, is_zipped_table
 

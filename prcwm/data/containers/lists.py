@@ -7,6 +7,7 @@ from functools import partial
 from itertools import islice, repeat
 from typing import Any, NamedTuple, Self
 
+from prcwm.compat.rules import Rules, is_too_new
 from prcwm.data.containers.encoded import decoded_image, is_encoded_image
 from prcwm.data.containers.entries import MAX_LOCATION_CHARS, resolve, respelled, why_missing
 from prcwm.data.containers.further_columns import FurtherColumns, Text, other_texts
@@ -16,7 +17,6 @@ from prcwm.data.containers.refs import Choices, Fetched, ImageRef, sized_version
 from prcwm.data.listing import InputFile, as_text
 from prcwm.data.locations import Entry, Location
 from prcwm.data.notes import Notes
-from prcwm.data.rules import Rules, is_too_new
 from prcwm.data.tables.cells import cell_text
 from prcwm.data.tables.columns import Columns, Role, Row, id_role, kept_cells, kept_roles
 from prcwm.data.tables.folders import SeenTexts

@@ -61,7 +61,9 @@ _NEWER_SUFFIXES = (".xz", ".bz2", ".zst", ".zstd", ".txz", ".tzst", ".tbz2", ".a
 def rules_of(version: str) -> Rules:
     """Those of the prcwm with this version, as a manifest records it."""
     release = re.match(r"\d+\.\d+", version)
-    return _BY_RELEASE.get(release[0], Rules()) if release else Rules()
+    if release is None:
+        return Rules()
+    return _BY_RELEASE.get(release[0], Rules())
 
 
 def is_too_new(name: str, rules: Rules) -> bool:
