@@ -69,7 +69,8 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="prcwm",
         description="Watermark diffusion images with a pseudorandom code, and scan for the mark.",
-        epilog="Exit status: 0 done, 1 failed, 2 wrong usage or unusable input.",
+        epilog="Start with `prcwm demo`. `prcwm COMMAND --help` has an example of each. "
+        "Exit status: 0 done, 1 failed, 2 wrong usage or unusable input.",
     )
     parser.add_argument("--version", action="version", version=f"prcwm {__version__}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)

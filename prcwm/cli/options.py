@@ -5,12 +5,13 @@ from collections.abc import Iterable
 from typing import Any, Literal, get_args, get_origin
 
 from prcwm.credentials.options import DEFAULT_BINDING_ALG
-from prcwm.watermark.settings import DetectionSettings, Settings
+from prcwm.watermark.settings import DetectionSettings, GenerationSettings, Settings
 
 _JOB = (
     *("limit", "workers", "shard_size", "batch_size", "address", "dry_run"),
     *("gpus_per_worker", "cpus_per_worker", "deadline", "resource_wait"),
 )
+_MAIN_DETECTION = ("model", "effort", "geometry")  # those that most scans need
 _SIGNING = ("sign", "sign_key", "sign_prompt", "timestamp_url", "binding_alg")
 
 
@@ -34,7 +35,7 @@ def add_job_options(parser: argparse.ArgumentParser) -> None:
         "--gpus-per-worker",
         type=float,
         metavar="G",
-        help="1 insists on GPUs, 0 avoids them, 0.5 shares each between two workers",
+        help="1 insists on GPUs, 0 avoids them, 0.5 puts two workers on each",
     )
     group.add_argument(
         "--address", help="join a Ray cluster (`auto` or HOST:PORT) instead of starting Ray here"
@@ -71,14 +72,14 @@ def given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
 def add_settings(
     parser: argparse._ActionsContainer,
     kind: type[Settings],
-    fields: Iterable[str] | None = None,
+    fields: Iterable[str],
     **defaults: str,
 ) -> None:
     """A flag for each field. Values stay text, for the settings to convert and check.
 
     `defaults` are for the help alone, where a command has its own.
     """
-    for name in fields or kind.model_fields:
+    for name in fields:
         field, flag = kind.model_fields[name], kind.flag_of(name)
         kinds = (field.annotation, *get_args(field.annotation))
         choices = next((get_args(each) for each in kinds if get_origin(each) is Literal), None)
@@ -93,9 +94,18 @@ def add_settings(
         )
 
 
+def add_model_options(
+    parser: argparse.ArgumentParser, fields: Iterable[str]
+) -> argparse._ArgumentGroup:
+    """`--model` among the main options, and the other `fields` in a group, which is returned."""
+    add_settings(parser, GenerationSettings, ["model"])
+    group = parser.add_argument_group("making the images")
+    add_settings(group, GenerationSettings, [name for name in fields if name != "model"])
+    return group
+
+
 def add_detection_options(parser: argparse.ArgumentParser, **defaults: str) -> None:
-    group = parser.add_argument_group("detection")
-    group.add_argument(
+    parser.add_argument(
         "--key",
         dest="keys",
         action="append",
@@ -103,14 +113,18 @@ def add_detection_options(parser: argparse.ArgumentParser, **defaults: str) -> N
         metavar="KEY",
         help="a key file; repeat it for several",
     )
-    group.add_argument(
+    parser.add_argument(
         "--originals",
         action="append",
         metavar="OUTPUT",
         help="an output of generate, or a glob; repeat it for several. It finds fainter marks, "
         "names each copy's original, and gives the model and sizes",
     )
-    add_settings(group, DetectionSettings, None, **defaults)
+    add_settings(parser, DetectionSettings, _MAIN_DETECTION, **defaults)
+
+    group = parser.add_argument_group("more about detection")
+    others = [name for name in DetectionSettings.model_fields if name not in _MAIN_DETECTION]
+    add_settings(group, DetectionSettings, others, **defaults)
     group.add_argument(
         "--trust",
         metavar="ROOTS.pem",

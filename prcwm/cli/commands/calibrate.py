@@ -7,18 +7,22 @@ from prcwm.cli import options
 from prcwm.cli.main import Commands
 from prcwm.cli.progress import showing_progress
 from prcwm.cli.summary import print_summary, printable
-from prcwm.watermark.settings import SAMPLING, GenerationSettings
+from prcwm.cli.usage import add_command
+from prcwm.watermark.settings import SAMPLING
 
 _PASSED_ON = (*SAMPLING, "from_pairs", "start_from", "train_steps", "seed")
 
 
 def register(commands: Commands) -> None:
-    parser = commands.add_parser(
+    parser = add_command(
+        commands,
         "calibrate",
-        help="train a reader, so that your own model can be scanned fast",
+        "PROMPTS OUTPUT [options]",
+        summary="train a reader, so that your own model can be scanned fast",
         description="Generate images from known noise, by default for the first 256 prompts, and "
         "train a reader on them; or train it on your own pairs. "
         "No key is involved. Run it again to resume.",
+        example="prcwm calibrate prompts.txt my-reader --model ./my-model",
     )
     parser.add_argument(
         "prompts", metavar="PROMPTS", help="a file, folder or glob; local, s3://, gs:// or az://"
@@ -32,10 +36,10 @@ def register(commands: Commands) -> None:
     parser.add_argument(
         "--start-from", metavar="READER", help="go on from this reader, or a model's shipped one"
     )
-    options.add_settings(parser, GenerationSettings, SAMPLING)
+    images = options.add_model_options(parser, SAMPLING)
     count = options.positive_int
     parser.add_argument("--train-steps", type=count, metavar="N", help="default: 3000")
-    parser.add_argument("--seed", type=int, metavar="N", help="make the same images in another job")
+    images.add_argument("--seed", type=int, metavar="N", help="make the same images in another job")
     options.add_input_options(parser, "prompt")
     options.add_job_options(parser)
     parser.set_defaults(run=run)

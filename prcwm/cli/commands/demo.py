@@ -7,16 +7,20 @@ from pathlib import Path
 from prcwm.cli.main import Commands
 from prcwm.cli.progress import showing_progress
 from prcwm.cli.summary import printable
+from prcwm.cli.usage import add_command
 from prcwm.cli.verdicts import match_words, verdict_words
 from prcwm.errors import StorageError
 
 
 def register(commands: Commands) -> None:
-    parser = commands.add_parser(
+    parser = add_command(
+        commands,
         "demo",
-        help="make a key, generate images and scan them, on the embedded model",
+        "[--output DIR]",
+        summary="make a key, generate images and scan them, on the embedded model",
         description="Make a key, generate marked and plain images, and scan them and JPEG copies. "
         "Then trace a copy and a forgery.",
+        example="prcwm demo",
     )
     parser.add_argument(
         "--output", default="prcwm-demo", metavar="DIR", help="default: %(default)s"

@@ -7,14 +7,18 @@ from typing import Any
 
 from prcwm.cli import options
 from prcwm.cli.main import Commands
+from prcwm.cli.usage import add_command
 from prcwm.cli.verdicts import has_unread_frames, verdict_words, what_else_to_try
 
 
 def register(commands: Commands) -> None:
-    parser = commands.add_parser(
+    parser = add_command(
+        commands,
         "detect",
-        help="look for the watermark in a few images, without Ray",
+        "IMAGE [IMAGE ...] --key KEY [options]",
+        summary="look for the watermark in a few images, without Ray",
         description="Print a verdict for each image. For many images, use `prcwm scan`.",
+        example="prcwm detect upload.jpg --key my.key --originals images --effort fast",
     )
     parser.add_argument("images", metavar="IMAGE", nargs="+", help="a file, folder or glob")
     options.add_detection_options(parser)

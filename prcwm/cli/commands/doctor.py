@@ -5,6 +5,7 @@ import argparse
 from prcwm.cli import options
 from prcwm.cli.main import Commands
 from prcwm.cli.summary import printable
+from prcwm.cli.usage import add_command
 from prcwm.data.locations import Location
 from prcwm.watermark.settings import SAMPLING, GenerationSettings
 
@@ -16,15 +17,18 @@ _LOCATIONS = {
 
 
 def register(commands: Commands) -> None:
-    parser = commands.add_parser(
+    parser = add_command(
+        commands,
         "doctor",
-        help="check CUDA, versions and access on each node, and round-trip one image",
+        "[options]",
+        summary="check CUDA, versions and access on each node, and round-trip one image",
         description="Check this machine, or each node of a cluster: one line for each check.",
+        example="prcwm doctor --model demo --key my.key --input prompts.txt --output images",
     )
     parser.add_argument("--address", help="a Ray cluster (`auto` or HOST:PORT)")
     for name, words in _LOCATIONS.items():
         parser.add_argument(f"--{name}", help=words)
-    options.add_settings(parser, GenerationSettings, SAMPLING)
+    options.add_model_options(parser, SAMPLING)
     options.add_input_options(parser, "prompt", "message", "image")
     parser.set_defaults(run=run)
 

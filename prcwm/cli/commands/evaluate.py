@@ -8,7 +8,8 @@ from prcwm.cli import options
 from prcwm.cli.main import Commands
 from prcwm.cli.progress import showing_progress
 from prcwm.cli.summary import print_summary, printable
-from prcwm.watermark.settings import SAMPLING, GenerationSettings
+from prcwm.cli.usage import add_command
+from prcwm.watermark.settings import SAMPLING
 
 _TEXTS = (
     ("--schemes", "A,B", "prc, prc-paper, tree-ring, gaussian-shading, dwt-dct, dwt-dct-svd, "
@@ -32,23 +33,26 @@ _NUMBERS = (
 
 
 def register(commands: Commands) -> None:
-    parser = commands.add_parser(
+    parser = add_command(
+        commands,
         "evaluate",
-        help="measure what the mark survives on a model, beside rival schemes",
+        "PROMPTS OUTPUT [options]",
+        summary="measure what the mark survives on a model, beside rival schemes",
         description="Mark, attack and detect an image for each prompt and scheme, under throwaway "
         "keys. `prcwm report OUTPUT` then draws the plots. Run it again to resume.",
+        example="prcwm evaluate prompts.txt results --model demo --preset quick",
     )
     parser.add_argument(
         "prompts", metavar="PROMPTS", help="a file, folder or glob; local, s3://, gs:// or az://"
     )
     parser.add_argument("output", metavar="OUTPUT", help="a folder; local, s3://, gs:// or az://")
-    options.add_settings(parser, GenerationSettings, SAMPLING)
-    group = parser.add_argument_group("the experiment")
-    group.add_argument(
+    options.add_model_options(parser, SAMPLING)
+    parser.add_argument(
         "--preset",
         choices=("quick", "standard", "paper"),
-        help="sets the options below, and a --limit of 4, 100 or 500 (default: standard)",
+        help="sets the experiment's options, and a --limit of 4, 100 or 500 (default: standard)",
     )
+    group = parser.add_argument_group("the experiment")
     for flag, metavar, words in _TEXTS:
         group.add_argument(flag, metavar=metavar, help=words)
     for flag, kind, words in _NUMBERS:

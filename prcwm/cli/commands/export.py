@@ -4,14 +4,18 @@ import argparse
 
 from prcwm.cli import options
 from prcwm.cli.main import Commands
+from prcwm.cli.usage import add_command
 from prcwm.cli.verdicts import UNAUTHENTICATED
 
 
 def register(commands: Commands) -> None:
-    parser = commands.add_parser(
+    parser = add_command(
+        commands,
         "export",
-        help="write an output as image files, WebDataset tars, CSV or JSON Lines",
+        "OUTPUT DEST [options]",
+        summary="write an output as image files, WebDataset tars, CSV or JSON Lines",
         description="Write a job's output as image files, WebDataset tars, CSV or JSON Lines.",
+        example="prcwm export images pictures\nprcwm export verdicts flagged.csv --flagged",
     )
     parser.add_argument("output", metavar="OUTPUT", help="the output of generate, scan or trace")
     parser.add_argument(

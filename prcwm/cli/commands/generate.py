@@ -6,16 +6,20 @@ from prcwm.cli import options
 from prcwm.cli.main import Commands
 from prcwm.cli.progress import showing_progress
 from prcwm.cli.summary import print_summary
+from prcwm.cli.usage import add_command
 from prcwm.watermark.settings import GenerationSettings
 
 _PASSED_ON = ("message", "watermark", "format", "seed", "images_per_prompt", "row_settings")
 
 
 def register(commands: Commands) -> None:
-    parser = commands.add_parser(
+    parser = add_command(
+        commands,
         "generate",
-        help="make a watermarked image for each prompt",
+        "PROMPTS OUTPUT --key KEY [options]",
+        summary="make a watermarked image for each prompt",
         description="Make a watermarked image for each prompt. Run it again to resume.",
+        example="prcwm generate prompts.txt images --key my.key --model demo",
     )
     parser.add_argument(
         "prompts", metavar="PROMPTS", help="a file, folder or glob; local, s3://, gs:// or az://"
@@ -23,18 +27,17 @@ def register(commands: Commands) -> None:
     parser.add_argument(
         "output", metavar="OUTPUT", help="a folder for Parquet; local, s3://, gs:// or az://"
     )
-    mark = parser.add_argument_group("the watermark")
-    mark.add_argument("--key", help="a key file from `prcwm key new`")
-    mark.add_argument(
+    parser.add_argument("--key", help="a key file from `prcwm key new`")
+    parser.add_argument(
         "--message",
         metavar="TEXT",
-        help="for rows without their own (default: an id if robust, else zeros)",
+        help="what each image carries, unless its row has its own (default: nothing under an "
+        "indexed key, an id under a robust one, else zeros)",
     )
-    mark.add_argument(
-        "--no-watermark", dest="watermark", action="store_false", help="make plain images"
+    look = options.add_model_options(parser, GenerationSettings.model_fields)
+    look.add_argument(
+        "--no-watermark", dest="watermark", action="store_false", help="make plain images; no --key"
     )
-    look = parser.add_argument_group("the images")
-    options.add_settings(look, GenerationSettings)
     look.add_argument(
         "--images-per-prompt", type=options.positive_int, metavar="N", help="default: 1"
     )

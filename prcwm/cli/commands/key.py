@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING
 
 from prcwm.cli.main import Commands
 from prcwm.cli.options import given
+from prcwm.cli.usage import add_command
 
 if TYPE_CHECKING:
     from prcwm.prc.key import Key
 
 _KEY_HELP = "the key file; local, s3://, gs:// or az://"
+_NEW_EXAMPLE = "prcwm key new my.key --code indexed"
 _NO_CODE_CHOSEN = (
     "This key has the paper's code, since no --code was given. If you will keep the outputs of "
     "`prcwm generate`, --code indexed hides better and survives far more. "
@@ -20,14 +22,26 @@ _NO_CODE_CHOSEN = (
 
 
 def register(commands: Commands) -> None:
-    parser = commands.add_parser(
+    parser = add_command(
+        commands,
         "key",
-        help="make, show or import a key",
+        "ACTION ...",
+        summary="make, show or import a key",
         description="Make, show or import a key. Whoever holds one can both detect and embed.",
+        example=_NEW_EXAMPLE,
     )
-    actions = parser.add_subparsers(title="actions", metavar="ACTION", required=True)
+    actions = parser.add_subparsers(
+        title="actions", metavar="ACTION", required=True, prog=parser.prog
+    )
 
-    new = actions.add_parser("new", help="make a key; never replaces a file")
+    new = add_command(
+        actions,
+        "new",
+        "KEY [options]",
+        summary="make a key; never replaces a file",
+        description="Make a key. It never replaces a file. Keep it secret, and back it up.",
+        example=_NEW_EXAMPLE,
+    )
     new.add_argument("key", metavar="KEY", help=_KEY_HELP)
     new.add_argument(
         "--code",
@@ -35,21 +49,36 @@ def register(commands: Commands) -> None:
         help="indexed hides and survives best, and is read against the originals; robust and "
         "paper are read with the key alone (default: paper)",
     )
+    parameters = new.add_argument_group("the key's parameters")
     for flag, kind, name, words in (
         ("--message-bits", int, "BITS", "0 for no message (default: 512, or 64 if robust)"),
         ("--fpr", float, "F", "the false-positive rate (default: 1e-9)"),
         ("--sparsity", int, "T", "of the paper's code; higher hides better (default: 3)"),
         ("--latent-size", int, "N", "the size to check against (default: 16384, which is 512 px)"),
     ):
-        new.add_argument(flag, type=kind, metavar=name, help=words)
+        parameters.add_argument(flag, type=kind, metavar=name, help=words)
     new.set_defaults(run=run_new)
 
-    show = actions.add_parser("show", help="print a key's id and parameters, never its secret")
+    show = add_command(
+        actions,
+        "show",
+        "KEY [--json]",
+        summary="print a key's id and parameters, never its secret",
+        description="Print a key's id and parameters, never its secret.",
+        example="prcwm key show my.key",
+    )
     show.add_argument("key", metavar="KEY", help=_KEY_HELP)
     show.add_argument("--json", action="store_true", help="print one JSON object")
     show.set_defaults(run=run_show)
 
-    convert = actions.add_parser("import", help="convert a key pickled by the paper's code")
+    convert = add_command(
+        actions,
+        "import",
+        "PICKLE KEY",
+        summary="convert a key pickled by the paper's code",
+        description="Convert a key that the paper's code has pickled.",
+        example="prcwm key import authors.pkl old.key",
+    )
     convert.add_argument("pickle", metavar="PICKLE", help="read as data: nothing in it is run")
     convert.add_argument("key", metavar="KEY", help=_KEY_HELP)
     convert.set_defaults(run=run_import)

@@ -3,13 +3,17 @@
 import argparse
 
 from prcwm.cli.main import Commands
+from prcwm.cli.usage import add_command
 
 
 def register(commands: Commands) -> None:
-    parser = commands.add_parser(
+    parser = add_command(
+        commands,
         "report",
-        help="write one self-contained HTML page about an output",
+        "OUTPUT [--to FILE]",
+        summary="write one self-contained HTML page about an output",
         description="Write one self-contained HTML page about a job's output.",
+        example="prcwm report verdicts",
     )
     parser.add_argument(
         "output", metavar="OUTPUT", help="the output of generate, scan, trace or evaluate"

@@ -6,13 +6,17 @@ from prcwm.cli import options
 from prcwm.cli.main import Commands
 from prcwm.cli.progress import showing_progress
 from prcwm.cli.summary import print_summary
+from prcwm.cli.usage import add_command
 
 
 def register(commands: Commands) -> None:
-    parser = commands.add_parser(
+    parser = add_command(
+        commands,
         "scan",
-        help="look for the watermark in any number of images",
+        "IMAGES OUTPUT --key KEY [options]",
+        summary="look for the watermark in any number of images",
         description="Look for the watermark in any number of images. Run it again to resume.",
+        example="prcwm scan uploads verdicts --key my.key --originals images --effort fast",
     )
     parser.add_argument(
         "images",
@@ -22,6 +26,7 @@ def register(commands: Commands) -> None:
     parser.add_argument(
         "output", metavar="OUTPUT", help="a folder for Parquet; local, s3://, gs:// or az://"
     )
+    options.add_detection_options(parser)
     parser.add_argument(
         "--skip-done",
         action="append",
@@ -29,7 +34,6 @@ def register(commands: Commands) -> None:
         metavar="OUTPUT",
         help="skip the images on which an earlier scan has a verdict; repeat it for several",
     )
-    options.add_detection_options(parser)
     options.add_input_options(parser, "image", keeps=True)
     options.add_job_options(parser)
     parser.set_defaults(run=run)

@@ -6,13 +6,17 @@ from dataclasses import asdict
 
 from prcwm.cli.main import Commands
 from prcwm.cli.summary import print_status
+from prcwm.cli.usage import add_command
 
 
 def register(commands: Commands) -> None:
-    parser = commands.add_parser(
+    parser = add_command(
+        commands,
         "status",
-        help="show how far a job has come",
+        "OUTPUT [--json]",
+        summary="show how far a job has come",
         description="Show how far a job has come. It reads the output alone, and needs no cluster.",
+        example="prcwm status verdicts",
     )
     parser.add_argument("output", metavar="OUTPUT", help="the output of a job")
     parser.add_argument("--json", action="store_true", help="print one JSON object")

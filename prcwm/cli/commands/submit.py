@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from prcwm.cli.main import Commands, build_parser
+from prcwm.cli.usage import add_command
 from prcwm.data.locations import URLS
 from prcwm.errors import InputError
 from prcwm.models.tensor_files import SUFFIXES
@@ -36,12 +37,15 @@ _SAS_SIGNATURE = re.compile("[?&]sig=")  # Azure's portal hands it out inside an
 
 
 def register(commands: Commands) -> None:
-    parser = commands.add_parser(
+    parser = add_command(
+        commands,
         "submit",
-        help="run a job on a Ray cluster and follow its log",
+        "--address URL [options] -- JOB ...",
+        summary="run a job on a Ray cluster and follow its log",
         description="Run a job on a Ray cluster, follow its log and return its exit status. "
         "The cluster's token comes from the file named in RAY_AUTH_TOKEN_PATH.",
-        usage="%(prog)s --address URL [options] -- JOB ...",
+        example="prcwm submit --address http://127.0.0.1:8265 -- \\\n"
+        "    scan s3://BUCKET/uploads s3://BUCKET/verdicts --key s3://BUCKET/my.key",
     )
     parser.add_argument(
         "--address",

@@ -6,14 +6,18 @@ from prcwm.cli import options
 from prcwm.cli.main import Commands
 from prcwm.cli.progress import showing_progress
 from prcwm.cli.summary import print_summary
+from prcwm.cli.usage import add_command
 
 
 def register(commands: Commands) -> None:
-    parser = commands.add_parser(
+    parser = add_command(
+        commands,
         "trace",
-        help="find each flagged image's original, and tell a copy from a copied mark",
+        "VERDICTS ORIGINALS [ORIGINALS ...] OUTPUT [options]",
+        summary="find each flagged image's original, and tell a copy from a copied mark",
         description="Compare each flagged image of a scan with the original that has its message. "
         "It needs no key and no model. Run it again to resume.",
+        example="prcwm trace verdicts images traced",
     )
     parser.add_argument("verdicts", metavar="VERDICTS", help="the output of scan")
     parser.add_argument(
