@@ -41,6 +41,7 @@ _USUAL_AT_MOST = (
 
 _SMALLEST_CHANGE = 0.012  # of the compared area. Honest copies have smaller specks
 _SAME = 0.85  # the least similarity of `same`: worn honest copies stay above it
+_PLAINLY_SAME = 0.99  # without any fitting, which could then add next to nothing
 _SHARED = 0.8  # the least of the unchanged rest of `altered`, which a change's edges lower a little
 _MOST_CHANGED = 0.7  # of the compared area. Beyond it the change is the picture
 _LEAST_LEFT = (
@@ -81,13 +82,26 @@ class _Pair:
 def compare(view: View, original: Raster) -> Comparison:
     """`view` places the copy on a canvas of the original's size, to within a few pixels."""
     to_canvas, size = _grid(view)
-    curves = _curves(_sampled(original, to_canvas, size, _FINER), size)
-    pair = _Pair(view, to_canvas, size, curves)
+    fine = _sampled(original, to_canvas, size, _FINER)
+    coarse = cv2.resize(fine, size, interpolation=cv2.INTER_AREA)
+    if plain := _compare_as_it_stands(view, to_canvas, coarse):
+        return plain
+    pair = _Pair(view, to_canvas, size, _curves(fine, size))
     whole = _compare_whole(pair)
     if whole.match == "same":
         return whole
-    cut_out = _compare_cut_out(pair, _sampled(original, to_canvas, size))
+    cut_out = _compare_cut_out(pair, coarse)
     return whole if cut_out is None or cut_out.match == "different" else cut_out
+
+
+def _compare_as_it_stands(view: View, to_canvas: Matrix, original: Floats) -> Comparison | None:
+    """`same`, for a copy that was only resized, cropped or saved again. That needs no fitting."""
+    to_copy, size = view.matrix @ to_canvas, (original.shape[1], original.shape[0])
+    copy, shown = _sampled(view.raster, to_copy, size), _shown(view, to_copy, size)
+    if shown.sum() < _SIDE or _error(original, copy, shown).max() > _LEAST_LEVELS:
+        return None
+    similarity = _similarity(original, copy, shown)
+    return Comparison("same", similarity) if similarity >= _PLAINLY_SAME else None
 
 
 def _compare_whole(pair: _Pair) -> Comparison:
@@ -211,16 +225,18 @@ def _blurred(image: Floats, sigma: float) -> Floats:
 def _expected(curves: Floats, copy: Floats, shown: Mask, rounds: int) -> Floats:
     """The original under the blur and the colours that fit most of the copy."""
     weights, target = shown.astype(np.float32), copy.reshape(-1, 3).astype(np.float64)
-    stiffness, sigma, features = np.diag([1e-3] * 4 + [0.02] * (curves.shape[2] - 4)), 0.0, curves
+    stiffness, sigma = np.diag([1e-3] * 4 + [0.02] * (curves.shape[2] - 4)), 0.0
+    features = curves.reshape(len(target), -1)
     for _ in range(rounds):
-        flat = features.reshape(len(target), -1).astype(np.float64)
-        weighted = flat.T * (weights.ravel() / weights.sum())
-        colours = np.linalg.solve(weighted @ flat + stiffness, weighted @ target)
+        roots = np.sqrt(weights / weights.sum(), dtype=np.float64).reshape(-1, 1)
+        weighted = features * roots  # a matrix times its own transpose takes half the work
+        colours = np.linalg.solve(weighted.T @ weighted + stiffness, weighted.T @ (target * roots))
         sharp = (curves @ colours.astype(np.float32)).clip(0, 255)
-        errors = [np.abs(_blurred(sharp, each) - copy).mean(axis=2) for each in _BLURS]
+        errors = [_mean_of_colours(np.abs(_blurred(sharp, each) - copy)) for each in _BLURS]
         best = int(np.argmin([(error * weights).sum() for error in errors]))
         if _BLURS[best] != sigma:
-            sigma, features = _BLURS[best], _blurred(curves, _BLURS[best])
+            sigma = _BLURS[best]
+            features = _blurred(curves, sigma).reshape(features.shape)
         error = _blurred(errors[best], 2)
         weights = shown / (1 + (error / (2 * np.median(error[shown]) + 1)) ** 2) ** 2
     return _blurred(sharp, sigma)
@@ -248,8 +264,7 @@ def _registration(expected: Floats, copy: Floats, shown: Mask) -> Matrix:
 
 def _changed(expected: Floats, copy: Floats, shown: Mask, usual_in: Mask) -> tuple[Mask, list[Box]]:
     """Where the error is far above the copy's usual one, and above what its edges would explain."""
-    difference = _blurred(copy - expected, 0.8)
-    error = np.sqrt(_blurred(np.square(difference).mean(axis=2) * shown, 1.5))
+    error = _error(expected, copy, shown)
     contrast = np.sqrt(_blurred(np.square(_detail(expected)).mean(axis=2), 1.5))
     usual = min(float(np.median(error[usual_in])), _USUAL_AT_MOST)
     is_off = shown & (error > _LEAST_LEVELS + _TIMES_USUAL * usual + _OF_CONTRAST * contrast)
@@ -257,6 +272,17 @@ def _changed(expected: Floats, copy: Floats, shown: Mask, usual_in: Mask) -> tup
     large = [n for n in range(1, len(facts)) if facts[n, 4] >= _SMALLEST_CHANGE * shown.sum()]
     boxes = [(x, y, x + width, y + height) for x, y, width, height, _ in facts[large].tolist()]
     return np.isin(labels, large), boxes
+
+
+def _error(expected: Floats, copy: Floats, shown: Mask) -> Floats:
+    """(h, w): its root mean square around each pixel."""
+    difference = _blurred(copy - expected, 0.8)
+    return np.sqrt(_blurred(_mean_of_colours(np.square(difference)) * shown, 1.5))
+
+
+def _mean_of_colours(image: Floats) -> Floats:
+    """NumPy's own mean is ten times slower over so short an axis."""
+    return (image[..., 0] + image[..., 1] + image[..., 2]) / 3
 
 
 def _detail(image: Floats) -> Floats:

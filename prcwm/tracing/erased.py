@@ -54,7 +54,8 @@ def find_background(copy: Floats, original: Floats, shown: Mask) -> Background |
 
 
 def _is_near(colours: Floats, others: Floats) -> Mask:
-    return np.abs(colours - others).max(axis=-1) <= _FLAT_LEVELS
+    is_near = np.abs(colours - others) <= _FLAT_LEVELS
+    return is_near[..., 0] & is_near[..., 1] & is_near[..., 2]  # `all` is slow on a short axis
 
 
 def _on_backdrop(upload: Upload, opened: Image.Image) -> Upload:
