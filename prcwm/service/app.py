@@ -4,7 +4,7 @@ from importlib.resources import files
 from typing import Any
 
 import jinja2
-from fastapi import Depends, FastAPI, Request, Response
+from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import HTMLResponse, JSONResponse
 from pydantic import BaseModel
@@ -51,27 +51,26 @@ def build_app(
         description="Says whether a picture carries this provider's watermark. It keeps no upload.",
         docs_url=None,  # these two pages would load scripts from other sites
         redoc_url=None,
-        telemetry={"tracing": False, "logs": False},  # which would record what was asked
+        telemetry={"tracing": False, "metrics": False, "logs": False},  # no request is recorded
         responses=_refusals(policy),
         exception_handlers={Refusal: _refused, RequestValidationError: _malformed},
     )
     app.add_middleware(SafeHeaders)
     app.add_middleware(Lingering)
     intake = Intake(pool, policy)
-    limited = [Depends(intake.admit)]
 
-    @app.post(
-        "/detect", response_model=SignedResult, dependencies=limited, openapi_extra=IMAGE_BODY
-    )
+    @app.post("/detect", response_model=SignedResult, openapi_extra=IMAGE_BODY)
     async def detect(request: Request) -> Response:
         """Whether the picture carries the watermark, and what its file declares."""
+        await intake.admit(request)
         finding = await intake.examine(request)
         result = result_of(finding, manifests, detector, policy.reveal)
         return JSONResponse(signatures.signed(result))
 
-    @app.post("/verify", dependencies=limited, openapi_extra=_RESULT_BODY)
+    @app.post("/verify", openapi_extra=_RESULT_BODY)
     async def verify(request: Request) -> Verification:
         """Whether a result is one that this provider signed, and is unchanged."""
+        await intake.admit(request)
         result = signatures.verified(await intake.body(request, _MOST_RESULT_BYTES))
         return Verification(valid=result is not None, result=result)
 
@@ -80,6 +79,7 @@ def build_app(
         """The keys with which any JWT library verifies a result's `signature`."""
         return signatures.key_set()
 
+    @app.head("/health", include_in_schema=False)
     @app.get("/health")
     async def health() -> dict[str, str]:
         """It fails only when no worker can be loaded, and not when all are busy."""
@@ -98,6 +98,7 @@ def _add_page(app: FastAPI, policy: Policy) -> None:
     script = (_PAGE / "page.js").read_bytes()
     style = (_PAGE / "page.css").read_bytes()
 
+    @app.head("/", include_in_schema=False)
     @app.get("/", include_in_schema=False)
     async def page() -> Response:
         return HTMLResponse(html)

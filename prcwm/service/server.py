@@ -58,6 +58,7 @@ def http_server(app: FastAPI, policy: Policy) -> uvicorn.Server:
         access_log=False,  # it would hold addresses, and the ids of pictures
         log_level="error",
         server_header=False,
+        http="h11",  # which bounds the size of headers
         ws="none",
         limit_concurrency=policy.connections,
         timeout_graceful_shutdown=_SHUTDOWN_SECONDS,
