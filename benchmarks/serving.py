@@ -15,12 +15,15 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import cycle, islice
 from pathlib import Path
 
 import psutil
+from PIL import Image, ImageOps
 
 from benchmarks.code_trials import conclude
 from benchmarks.detection_speed import uploads
+from benchmarks.real_images import saved
 from benchmarks.serving_arms import CLIENTS, UNANSWERED, Service, scanning, serving
 from benchmarks.serving_cases import Case, indexed_case, robust_case
 from prcwm.data.images import ImageSource
@@ -55,11 +58,23 @@ def timed_round(run: Callable[[], Counter[str]], processes: Sequence[psutil.Proc
     return Round(outcomes, seconds, used, sum(each.memory_full_info().pss for each in processes))
 
 
-def mixed(photographs: list[bytes], marked: bytes) -> list[bytes]:
+def copies_of(image: Image.Image) -> list[bytes]:
+    """Saved again, resized, cropped in the centre, and patched."""
+    width, height = image.size
+    resized = ImageOps.scale(image, 0.75)
+    cropped = ImageOps.crop(image, (0, height // 8))
+    patched = image.copy()
+    patch = image.crop((0, height // 2, width // 5, height // 2 + height // 5))
+    patched.paste(patch, (3 * width // 4, 3 * height // 4))
+    return [saved(each) for each in (image, resized, cropped, patched)]
+
+
+def mixed(photographs: list[bytes], marked: Image.Image) -> list[bytes]:
     draws = random.Random(0)
     cut_short = [file[: len(file) // 2] for file in photographs[: MARKED // 2]]
     no_images = [draws.randbytes(100_000) for _ in range(MARKED // 2)]
-    files = [*photographs, *[marked] * MARKED, *cut_short, *no_images]
+    copies = islice(cycle(copies_of(marked)), MARKED)
+    files = [*photographs, *copies, *cut_short, *no_images]
     draws.shuffle(files)
     return files
 

@@ -9,7 +9,6 @@ from PIL import Image
 
 from benchmarks.code_trials import DATA
 from benchmarks.decoys import decoy_looks, write_decoys
-from benchmarks.real_images import saved
 from prcwm import Key
 from prcwm.data.images import decode_image
 from prcwm.pipelines.scan_stage import ScanStage
@@ -25,7 +24,7 @@ class Case:
     name: str
     key: Path
     originals: Path | None
-    marked: bytes  # a JPEG that it finds, without credentials
+    marked: Image.Image  # a picture that it finds
 
     def loaded_stage(self) -> ScanStage:
         stage = ScanStage(self.key, MODEL, effort="fast", originals=self.originals)
@@ -39,7 +38,7 @@ class Case:
 
 
 def robust_case() -> Case:
-    marked = saved(Image.open(FROZEN / "key-v2-image.png"))
+    marked = decode_image((FROZEN / "key-v2-image.png").read_bytes())
     return Case("robust key", FROZEN / "key-v2.key", None, marked)
 
 
@@ -51,4 +50,4 @@ def indexed_case(folder: Path) -> Case:
     write_decoys(folder / "decoys", [looks], Key.load(key), MODEL, [(512, 512)])
     output = shutil.copytree(FROZEN / "generated-signed", folder / "signed")
     original = pq.read_table(output)["image"][0]["bytes"].as_py()
-    return Case("indexed key, originals", key, folder, saved(decode_image(original)))
+    return Case("indexed key, originals", key, folder, decode_image(original))
