@@ -127,7 +127,8 @@ def measure(case: Case, files: list[bytes], folder: Path) -> dict[str, bool]:
 
 
 def main() -> int:
-    photographs, targets = uploads(), {}
+    photographs = uploads()
+    targets: dict[str, bool] = {}
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         for case in (indexed_case(folder / "originals"), robust_case()):

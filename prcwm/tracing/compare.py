@@ -280,7 +280,7 @@ def _error(expected: Floats, copy: Floats, shown: Mask) -> Floats:
     return np.sqrt(_blurred(_mean_of_colours(np.square(difference)) * shown, 1.5))
 
 
-def _mean_of_colours(image: Floats) -> Floats:
+def _mean_of_colours(image: Floats) -> NDArray[np.floating]:
     """NumPy's own mean is ten times slower over so short an axis."""
     return (image[..., 0] + image[..., 1] + image[..., 2]) / 3
 
