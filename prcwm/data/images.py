@@ -12,13 +12,14 @@ from prcwm.data.containers.fetching import fetch_images
 from prcwm.data.containers.refs import Choices, ImageRef
 from prcwm.data.containers.stored import dump_refs, load_refs
 from prcwm.data.covered import not_covered
+from prcwm.data.limits import USUAL_FRAMES
 from prcwm.data.listing import as_text
 from prcwm.data.locations import LocationLike
 from prcwm.data.notes import Notes
 from prcwm.data.outputs import Output
 from prcwm.data.pixels.codec import IMAGE_FORMATS, Loaded, decode_image, encode_image
 from prcwm.data.pixels.colour import to_rgb
-from prcwm.data.pixels.uploads import USUAL_FRAMES, USUAL_SIDE, Upload, decode_upload
+from prcwm.data.pixels.uploads import USUAL_SIDE, Upload, decode_upload
 from prcwm.data.source import Source
 from prcwm.data.tables.columns import chosen_name
 from prcwm.errors import ImageError, RowError

@@ -7,3 +7,4 @@ MAX_RECORD_CHARS = 16 * 2**20  # one line, CSV record or JSON value, with all it
 MAX_WORKBOOK_TEXT_BYTES = 256 * 2**20  # an xlsx file's shared strings, which are held in memory
 MAX_WINDOW_BYTES = 128 * 2**20  # of xz or Zstandard: `xz -9` takes half of it
 MAX_ARROW_BATCH_BYTES = 2**30  # a record batch is read whole
+USUAL_FRAMES = 4  # that are searched of an animation; each costs as much as an image

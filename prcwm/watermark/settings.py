@@ -22,8 +22,8 @@ from pydantic import (
 )
 
 from prcwm.compat.manifests import READERS_OF_0_1
+from prcwm.data.limits import USUAL_FRAMES
 from prcwm.data.locations import Location, LocationLike
-from prcwm.data.pixels.uploads import USUAL_FRAMES
 from prcwm.errors import InputError, ModelError
 from prcwm.models.families import SHORT_NAMES
 from prcwm.models.loras import Lora, as_loras

@@ -8,12 +8,12 @@ from functools import partial
 from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
 
+from prcwm.data.limits import USUAL_FRAMES
 from prcwm.data.pixels.codec import check_pixels, decode_with
 from prcwm.data.pixels.colour import exif_turn, to_rgb
 from prcwm.errors import ImageError
 
 USUAL_SIDE = 256  # the pixels that a reader takes for a picture of 512
-USUAL_FRAMES = 4  # of an animation; each costs as much as an image
 _SPARE = 300 / 256  # a reduced JPEG keeps this much more than the reader takes
 _MOST_FRAMES = 2000  # that are counted
 _SOUGHT_PIXELS = 400_000_000  # most formats must decode every frame before the one that is wanted
