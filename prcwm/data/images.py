@@ -20,7 +20,7 @@ from prcwm.data.outputs import Output
 from prcwm.data.pixels.codec import IMAGE_FORMATS, Loaded, decode_image, encode_image
 from prcwm.data.pixels.colour import to_rgb
 from prcwm.data.pixels.uploads import USUAL_SIDE, Upload, decode_upload
-from prcwm.data.source import Source
+from prcwm.data.source import Codec, Source
 from prcwm.data.tables.columns import chosen_name
 from prcwm.errors import ImageError, RowError
 
@@ -46,7 +46,7 @@ class ImageSource(Source[ImageRef]):
     """
 
     noun = "images"
-    dump_items, load_items = staticmethod(dump_refs), staticmethod(load_refs)
+    codec = Codec(dump_refs, load_refs)
 
     def __init__(
         self,

@@ -1,11 +1,12 @@
-"""What prompt and image sources share: one streamed pass that refuses duplicate ids."""
+"""The sources of jobs. One that reads a user's files streams them, and refuses duplicate ids."""
 
 import tempfile
 from abc import ABC, abstractmethod
 from array import array
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import chain, islice
-from typing import IO, Generic, Protocol, TypeVar
+from typing import IO, Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -43,24 +44,32 @@ class Identified(Protocol):
 Item = TypeVar("Item", bound=Identified)
 
 
-class Source(ABC, Generic[Item]):
-    """A re-iterable stream of items in a fixed order, in bounded memory.
+@dataclass(frozen=True)
+class Codec:
+    """Turns items into JSON and back, for a stored plan. A pickle in an output could run code."""
 
-    A pass that reaches its end, or `limit`, raises InputError if it met no item or one id twice.
-    It leaves its findings in `columns`, `unused_columns`, `skipped` and `remarks`.
+    dump: Callable[[Sequence[Any]], Any]
+    load: Callable[[Any], list[Any]]
+
+
+class JobSource(ABC, Generic[Item]):
+    """All that the engine knows of an input: items in a fixed order, which it may read again.
+
+    A pass leaves its findings in `columns`, `unused_columns`, `skipped` and `remarks`.
     """
 
-    noun: str
+    codec: Codec | None = None  # with one, work on a long input starts while it is being listed
 
-    def __init__(self, location: LocationLike, limit: int | None) -> None:
-        self.location, self.given = Location.parse(location), str(location)
-        self.limit = limit
-        self._rules = Rules()
+    def __init__(self) -> None:
         self._notes = Notes()
 
-    def read_as(self, version: str) -> None:
-        """Give the rows that this version of prcwm gave, so that a job which it began resumes."""
-        self._rules = rules_of(version)
+    @abstractmethod
+    def __iter__(self) -> Iterator[Item]: ...
+
+    @property
+    def place(self) -> str:
+        """Where the input is, for the manifest."""
+        return ""
 
     @property
     def columns(self) -> dict[str, str]:
@@ -80,6 +89,46 @@ class Source(ABC, Generic[Item]):
     def remarks(self) -> list[str]:
         """Guesses, such as a code page, to show to the user."""
         return list(self._notes.remarks)
+
+    def read_as(self, version: str) -> None:
+        """Give the rows that this version of prcwm gave, so that a job which it began resumes."""
+
+    def refuse_repeats_in(self, head: Iterable[Item]) -> None:
+        """Check the first items of a pass now, for a caller who will not wait for its end."""
+
+
+class ListSource(JobSource[Item]):
+    """Items that a job has made itself, and that need no checks."""
+
+    def __init__(self, items: Iterable[Item]) -> None:
+        super().__init__()
+        self._items = list(items)
+
+    def __iter__(self) -> Iterator[Item]:
+        return iter(self._items)
+
+
+class Source(JobSource[Item]):
+    """The items in a user's files, streamed in bounded memory.
+
+    A pass that reaches its end, or `limit`, raises InputError if it met no item or one id twice.
+    """
+
+    noun: str
+
+    def __init__(self, location: LocationLike, limit: int | None) -> None:
+        super().__init__()
+        self.location = Location.parse(location)
+        self.given = str(location)
+        self.limit = limit
+        self._rules = Rules()
+
+    @property
+    def place(self) -> str:
+        return str(self.location)
+
+    def read_as(self, version: str) -> None:
+        self._rules = rules_of(version)
 
     @abstractmethod
     def _items(self, notes: Notes) -> Iterator[Item]: ...
@@ -117,7 +166,6 @@ class Source(ABC, Generic[Item]):
         )
 
     def refuse_repeats_in(self, head: Iterable[Item]) -> None:
-        """Check the first items of a pass now, for a caller who will not wait for its end."""
         self._refuse_repeats(enumerate(head, 1), Notes())
 
     def _refuse_repeats(self, numbered: Iterable[tuple[int, Item]], notes: Notes) -> None:

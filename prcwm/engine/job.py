@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import pyarrow as pa
 
 from prcwm.data.locations import Location
+from prcwm.data.source import JobSource
 from prcwm.engine.manifest import Manifest
 from prcwm.errors import RowError
 from prcwm.overlap import Overlap
@@ -102,7 +103,7 @@ class Trial:
 @dataclass(frozen=True)
 class Job:
     name: str
-    source: Iterable[Item]  # `.location`, `.columns`, `.skipped` and `.remarks` are shown if there
+    source: JobSource[Any]  # of `Item`s
     output: Location
     stage: Callable[[Manifest], Stage]  # called on the driver
     settings: Mapping[str, Any] = field(default_factory=dict)  # JSON; a rerun must repeat them

@@ -10,7 +10,8 @@ from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any
 
-from prcwm.data.source import RepeatedId, Source
+from prcwm.compat.sources import as_job_source
+from prcwm.data.source import RepeatedId
 from prcwm.engine import session
 from prcwm.engine.attempts import Backlog
 from prcwm.engine.job import Job
@@ -23,7 +24,7 @@ from prcwm.engine.receipts import ReceiptSaver, read_receipts
 from prcwm.engine.resources import Node, Shape, choose_shape, describe
 from prcwm.engine.sample import read_sample
 from prcwm.engine.status import Status, Summary
-from prcwm.engine.stored_plan import Storable, StoredPlan
+from prcwm.engine.stored_plan import StoredPlan
 from prcwm.errors import InputError, JobError, StorageError
 
 LISTING_PATIENCE = 2.0  # seconds, after which work starts beside the listing
@@ -37,13 +38,13 @@ _log = logging.getLogger(__name__)
 def run_job(job: Job, options: RunOptions | None = None) -> Summary:
     """Commit every shard that `job.output` lacks. A finished job does not even start Ray."""
     options = options or RunOptions()
+    job = replace(job, source=as_job_source(job.source))
     manifest = Manifest.read(job.output)
     if manifest is None:
         require_unused(job.output)
     else:
         manifest.require_settings(job.output, job.name, job.settings, job.upgrade)
-        if isinstance(job.source, Source):
-            job.source.read_as(manifest.prcwm)
+        job.source.read_as(manifest.prcwm)
     with _sigterm_as_interrupt(), ExitStack() as stack:
         return _Run(job, options, stack).execute(manifest)
 
@@ -67,7 +68,7 @@ class _Run:
         if manifest:
             self._resume(manifest)
         elif not self.unlisted and not self.plan.count:
-            if not getattr(self.job.source, "skipped", None):
+            if not self.job.source.skipped:
                 raise InputError("the input is empty.")
             manifest = self._begin()  # everything is done already, in other outputs
         if manifest is None or self.shards_kept < self.plan.count or not self.plan.is_complete:
@@ -83,11 +84,11 @@ class _Run:
             workers=self.workers,
             worker_shape=str(self.shape or ""),
             shards_kept=self.shards_kept,
-            columns=getattr(self.job.source, "columns", {}),
-            unused_columns=getattr(self.job.source, "unused_columns", []),
+            columns=self.job.source.columns,
+            unused_columns=self.job.source.unused_columns,
             sample=read_sample(self.plan, self.job.trial) if self.options.dry_run else None,
-            skipped=getattr(self.job.source, "skipped", {}),
-            remarks=[*getattr(self.job.source, "remarks", []), *self.remarks],
+            skipped=self.job.source.skipped,
+            remarks=[*self.job.source.remarks, *self.remarks],
         )
 
     def _work(self, manifest: Manifest | None) -> Manifest:
@@ -121,13 +122,12 @@ class _Run:
         if manifest and manifest.has_stored_plan:
             self.unlisted = self._despite_repeats(items)
             return
-        if not manifest and isinstance(self.job.source, Storable) and not self.options.dry_run:
+        if not manifest and self.job.source.codec and not self.options.dry_run:
             limit = time.monotonic() + LISTING_PATIENCE
             for item in items:
                 head.append(item)
                 if len(head) >= _FEWEST_STORED and time.monotonic() > limit:
-                    if isinstance(self.job.source, Source):
-                        self.job.source.refuse_repeats_in(head)
+                    self.job.source.refuse_repeats_in(head)
                     self.unlisted = self._despite_repeats(chain(head, items))
                     return
         self._list_whole(chain(head, items), manifest.shard_rows if manifest else self.shard_rows)
@@ -164,7 +164,7 @@ class _Run:
         return shape
 
     def _begin(self) -> Manifest:
-        job, source = self.job, str(getattr(self.job.source, "location", ""))
+        job, source = self.job, self.job.source.place
         if self.unlisted:
             with closing(Plan((), self.shard_rows)) as empty:
                 manifest = Manifest.new(job.name, job.settings, source, empty)
@@ -195,9 +195,9 @@ class _Run:
         self.receipts = read_receipts(output, manifest)  # before the plan, which then covers them
         self.shards_kept = len(self.receipts)
         if manifest.has_stored_plan:
-            assert isinstance(source, Storable)
+            assert source.codec
             items, writes = self.unlisted or iter(source), not self.options.dry_run
-            stored = StoredPlan(output, manifest, source, items, writes)
+            stored = StoredPlan(output, manifest, source.codec, items, writes)
             self.plan = self.stack.enter_context(closing(stored))
             if not self.began:
                 stored.wait(LISTING_PATIENCE)

@@ -16,9 +16,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 from prcwm.data.locations import Location
+from prcwm.data.source import Codec
 from prcwm.engine.manifest import Manifest
 from prcwm.engine.plan import ShardItems, cut_into_shards
 from prcwm.errors import JobError
@@ -28,14 +29,6 @@ FOLDER, _END = "_plan", "end.json"
 _SEGMENT = re.compile(r"(\d{8,})\.jsonl\.gz")
 _SEGMENT_ROWS = 8192
 _COMPARED = 64  # segments, against which a rerun checks the input
-
-
-@runtime_checkable
-class Storable(Protocol):
-    """A source whose items can be written as JSON. A pickle in the output could run code."""
-
-    dump_items: Callable[[Sequence[Any]], Any]
-    load_items: Callable[[Any], list[Any]]
 
 
 @dataclass(frozen=True)
@@ -55,11 +48,14 @@ class StoredPlan:
         self,
         output: Location,
         manifest: Manifest,
-        source: Storable,
+        codec: Codec,
         items: Iterable[Any],
         writes: bool = True,
     ) -> None:
-        self._output, self._manifest, self._source, self._writes = output, manifest, source, writes
+        self._output = output
+        self._manifest = manifest
+        self._codec = codec
+        self._writes = writes
         self._folder = output / FOLDER
         self.is_complete = (self._folder / _END).stat() is not None
         self._starts = _segment_starts(self._folder)
@@ -73,7 +69,7 @@ class StoredPlan:
     def items(self, index: int) -> Sequence[Any]:
         start = self._starts[bisect(self._starts, index) - 1]
         segment = _segment(self._folder, start)
-        return ShardItems(partial(_read_shard, segment, index - start, self._source.load_items))
+        return ShardItems(partial(_read_shard, segment, index - start, self._codec.load))
 
     def wait(self, seconds: float | None = None) -> None:
         self._thread.join(seconds)
@@ -122,7 +118,7 @@ class StoredPlan:
             elif reach.shards > stored and was_complete:
                 raise self._changed(agreed, "the end")
             if reach.shards > stored:
-                lines.append(json.dumps(self._source.dump_items(chunk)))
+                lines.append(json.dumps(self._codec.dump(chunk)))
                 if (rows := rows + shard.size) >= _SEGMENT_ROWS:
                     yield reach, _packed(reach, lines)
                     lines, rows = [], 0

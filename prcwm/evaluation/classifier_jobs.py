@@ -15,6 +15,7 @@ import pyarrow as pa
 
 from prcwm.data.locations import Location
 from prcwm.data.outputs import open_part
+from prcwm.data.source import ListSource
 from prcwm.engine.job import Job, Needs, Row, Stage
 from prcwm.engine.options import RunOptions
 from prcwm.engine.parts import part_location
@@ -85,13 +86,17 @@ def train_classifiers(
     _log.info("making %d images of each class for the classifiers", len(samples))
     maker = SampleStage(experiment, nonce)
     folder = output / _SAMPLES
-    job = inner_job("evaluate-samples", samples, folder, lambda _: maker, needs=_SAMPLE_NEEDS)
+    job = inner_job(
+        "evaluate-samples", ListSource(samples), folder, lambda _: maker, needs=_SAMPLE_NEEDS
+    )
     run_job(job, options)
 
     tasks, trainer = _tasks(experiment), TrainingStage(experiment, output / _SAMPLES)
     _log.info("training %d classifiers", len(tasks))
     folder = output / _CLASSIFIERS
-    job = inner_job("evaluate-classifiers", tasks, folder, lambda _: trainer, needs=_TRAINING_NEEDS)
+    job = inner_job(
+        "evaluate-classifiers", ListSource(tasks), folder, lambda _: trainer, needs=_TRAINING_NEEDS
+    )
     if run_job(job, replace(options, shard_size=1, batch_size=1)).errors:
         raise JobError(f"a classifier was not trained. `prcwm status {folder}` shows why.")
 

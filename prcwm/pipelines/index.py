@@ -11,6 +11,7 @@ from prcwm.data.generated import INDEX_FOLDER
 from prcwm.data.listing import InputFile
 from prcwm.data.locations import Location
 from prcwm.data.schemas import INDEX_SCHEMA
+from prcwm.data.source import ListSource
 from prcwm.engine.job import Job, Needs, Row, Stage
 from prcwm.engine.options import RunOptions
 from prcwm.engine.run import run_job
@@ -45,7 +46,8 @@ def indexed(originals: Originals, options: RunOptions) -> Iterator[None]:
 def _index_on_workers(output: Location, parts: Sequence[InputFile], options: RunOptions) -> None:
     """Each run is a new job, of the parts that are left. Earlier jobs' pieces still count."""
     folder = output / INDEX_FOLDER / secrets.token_hex(8)
-    job = Job("index", [*map(_Part, parts)], folder, lambda _: IndexStage(), needs=_NEEDS)
+    source = ListSource(_Part(part) for part in parts)
+    job = Job("index", source, folder, lambda _: IndexStage(), needs=_NEEDS)
     own_options = RunOptions(
         address=options.address, workers=options.workers, resource_wait=options.resource_wait
     )

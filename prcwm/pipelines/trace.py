@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
@@ -14,6 +13,7 @@ from prcwm.data.containers.refs import Fetched
 from prcwm.data.locations import Location, LocationLike
 from prcwm.data.outputs import Output, is_unauthenticated, open_part
 from prcwm.data.schemas import SCAN_SCHEMA, TRACE_SCHEMA, with_kept
+from prcwm.data.source import JobSource
 from prcwm.data.sources import fetch_sources
 from prcwm.engine.job import Job, Needs, Row, Stage
 from prcwm.engine.manifest import Manifest
@@ -60,9 +60,7 @@ def trace(
         )
     source = _Flagged(scan, parts_of(originals), limit)
     if Manifest.read(scan.location) and not read_status(scan.location).finished:
-        source.remarks.append(
-            "the scan is not finished. Trace it again when it is, into a new OUTPUT"
-        )
+        source.remark("the scan is not finished. Trace it again when it is, into a new OUTPUT")
     location = Location.parse(output)
     origin_columns = _origin_columns(location, source.parts)
 
@@ -82,25 +80,29 @@ def _origin_columns(output: Location, originals: Sequence[Location]) -> list[str
     return kept_columns_of(originals)
 
 
-@dataclass
-class _Flagged:
-    scan: Output
-    parts: Sequence[Location]
-    limit: int | None
-    skipped: Counter[str] = field(default_factory=Counter)
-    remarks: list[str] = field(default_factory=list)
+class _Flagged(JobSource[Copy]):
+    """The flagged rows of a scan, each with the originals that it may be a copy of."""
+
+    def __init__(self, scan: Output, parts: Sequence[Location], limit: int | None) -> None:
+        super().__init__()
+        self.scan = scan
+        self.parts = parts
+        self.limit = limit
 
     @property
-    def location(self) -> Location:
-        return self.scan.location
+    def place(self) -> str:
+        return str(self.scan.location)
+
+    def remark(self, text: str) -> None:
+        self._notes.remark(text)
 
     def __iter__(self) -> Iterator[Copy]:
         return joined(islice(self._rows(), self.limit), self.parts)
 
     def _rows(self) -> Iterator[Row]:
-        self.skipped.clear()
+        self._notes.skipped.clear()
         for total, rows in ordered_map(_flagged_rows, self.scan.parts, _READERS):
-            self.skipped += Counter({"rows that are not flagged": total - len(rows)})
+            self._notes.skipped += Counter({"rows that are not flagged": total - len(rows)})
             yield from (dict.fromkeys(SCAN_SCHEMA.names) | row for row in rows)
 
 

@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import prcwm
+from prcwm.compat.sources import as_job_source
 from prcwm.data.images import ImageSource, load_images
 from prcwm.data.locations import Location
 from prcwm.engine import run, stored_plan
@@ -30,7 +31,7 @@ FROZEN = Path(__file__).parents[1] / "frozen" / "job-v2"
 
 @dataclass
 class Slow:
-    """Stalls after `stall` items, until `go` is set."""
+    """Stalls after `stall` items, until `go` is set. It is a source as version 0.2 took them."""
 
     items: list
     stall: int = -1
@@ -85,7 +86,7 @@ def test_work_starts_before_the_listing_ends_and_a_rerun_before_it_begins(local_
 
 def plan_of(output, items):
     manifest = Manifest("toy", {}, "in", 0, 0, 4, [], "00", "today", has_stored_plan=True)
-    return StoredPlan(Location.parse(output), manifest, Slow(items), items)
+    return StoredPlan(Location.parse(output), manifest, as_job_source(Slow(items)).codec, items)
 
 
 @pytest.mark.parametrize(
@@ -134,7 +135,7 @@ def test_the_frozen_plan_gives_refs_of_every_kind_that_load(tmp_path, monkeypatc
     output = Location.parse("output")
     assert json.loads(Path("output/_job.json").read_text())["version"] == 2
     assert (read_status(output).inputs, read_status(output).listed) == (4, True)
-    plan = StoredPlan(output, Manifest.read(output), ImageSource("images"), [])
+    plan = StoredPlan(output, Manifest.read(output), ImageSource.codec, [])
     refs = list(plan.items(0))
     assert [type(ref).__name__ for ref in refs] == ["ParquetRef", "ImageRef", "TarRef", "ZipRef"]
     assert [loaded.image.size for loaded in load_images(refs)] == [(48, 32)] * 4

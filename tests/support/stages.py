@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from prcwm.data.locations import Location
+from prcwm.data.source import ListSource
 from prcwm.engine.job import Job, Needs, Stage
 from prcwm.engine.manifest import Manifest
 from prcwm.engine.parts import Receipt, list_parts
@@ -146,7 +147,7 @@ class Faulty:
 def toy_job(output, items, faults=None, marks=None, pause=0.0, **fields):
     return Job(
         name=fields.pop("name", "toy"),
-        source=numbers(items) if isinstance(items, int) else items,
+        source=ListSource(numbers(items)) if isinstance(items, int) else items,
         output=Location.parse(output),
         stage=lambda manifest: Faulty(Digest(manifest.nonce, pause), faults or {}, marks),
         needs=fields.pop("needs", Needs(batch_size=2)),
