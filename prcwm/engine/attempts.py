@@ -15,7 +15,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from prcwm.engine.plan import Shards
+from prcwm.engine.plan import Plan
 from prcwm.errors import JobError
 
 _HARMLESS = -1  # probed first: if that is fatal, the stage is broken and no row is to blame
@@ -86,7 +86,7 @@ class Attempt:
 class Backlog:
     """The shards that are planned and not committed yet. `kept` are those of earlier runs."""
 
-    def __init__(self, plan: Shards, kept: set[int]) -> None:
+    def __init__(self, plan: Plan, kept: set[int]) -> None:
         self.plan, self._kept_ahead, self._next = plan, set(kept), 0
         self._again: deque[Attempt] = deque()
 

@@ -16,7 +16,7 @@ from typing_extensions import TypedDict
 
 from prcwm.compat.manifests import UNSTATED_VERSION
 from prcwm.data.locations import Location
-from prcwm.engine.plan import Plan
+from prcwm.engine.plan import SpooledPlan
 from prcwm.errors import InputError
 from prcwm.version import __version__
 
@@ -51,7 +51,7 @@ class Manifest:
             raise ValueError("nothing says what the input was")
 
     @classmethod
-    def new(cls, job: str, settings: Mapping[str, Any], source: str, plan: Plan) -> Self:
+    def new(cls, job: str, settings: Mapping[str, Any], source: str, plan: SpooledPlan) -> Self:
         step = math.ceil(len(plan.shards) / _LANDMARKS) or 1
         return cls(
             job=job,
@@ -129,7 +129,7 @@ class Manifest:
                 "Repeat the old settings to resume, or use another OUTPUT."
             )
 
-    def require_input(self, output: Location, plan: Plan) -> None:
+    def require_input(self, output: Location, plan: SpooledPlan) -> None:
         changes = []
         if plan.inputs != self.inputs:
             changes.append(f"it had {self.inputs:,} rows and now has {plan.inputs:,}")

@@ -7,15 +7,17 @@ import pickle
 import tempfile
 import time
 import zlib
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import chain, count, repeat, takewhile
-from typing import Any, Protocol
+from typing import Any
 
 from prcwm.errors import StorageError
 
 SHARD_BYTES = 2**30  # of input
+FEWEST_BATCHES = 2  # in a shard, so that one is read while another is computed
 _SHARDS_PER_WORKER = 16  # so that the last shards leave little of the pool idle
 _FIRST_ROWS = 128
 _SECONDS_BETWEEN_NOTICES = 30.0
@@ -51,22 +53,27 @@ class ShardItems(Sequence[Any]):
         return ShardItems, (self._load,)
 
 
-class Shards(Protocol):
-    """What the driver's loop needs of a plan, which may still be growing."""
+class Plan(ABC):
+    """A job's shards. There may be more to come, while its input is being listed."""
 
-    inputs: int
+    count: int  # of shards, so far
+    inputs: int  # in those shards
     is_complete: bool
 
-    @property
-    def count(self) -> int: ...
-
+    @abstractmethod
     def items(self, index: int) -> Sequence[Any]: ...
 
-    def wait(self, seconds: float | None = None) -> None:
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def wait(self, seconds: float | None = None) -> None:  # noqa: B027
         """For the end of the listing. Raises whatever stopped it."""
 
+    def wait_for_a_shard(self) -> None:  # noqa: B027
+        """For the first one, unless the listing ends without any."""
 
-class Plan:
+
+class SpooledPlan(Plan):
     """The shards of a source that is listed whole. Their items wait in a private temporary file.
 
     So the input is listed once, and files that appear in it later cannot shift a shard.
@@ -75,7 +82,9 @@ class Plan:
     is_complete = True
 
     def __init__(self, items: Iterable[Any], shard_rows: int) -> None:
-        self.shard_rows, self.inputs = shard_rows, 0
+        self.shard_rows = shard_rows
+        self.count = 0
+        self.inputs = 0
         self.shards: list[Shard] = []
         self._spans: list[tuple[int, int]] = []  # offset and length in the spool
         self._spool = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
@@ -83,26 +92,20 @@ class Plan:
             for shard, chunk in cut_into_shards(items, shard_rows):
                 self._spans.append(self._append(zlib.compress(pickle.dumps(chunk), 1)))
                 self.shards.append(shard)
+                self.count += 1
                 self.inputs += shard.size
         except BaseException:
             self.close()
             raise
-
-    @property
-    def count(self) -> int:
-        return len(self.shards)
 
     def items(self, index: int) -> Sequence[Any]:
         offset, length = self._spans[index]
         self._spool.seek(offset)
         return ShardItems(partial(_unpickled, self._spool.read(length)))
 
-    def wait(self, seconds: float | None = None) -> None:
-        pass
-
     def recut(self, shard_rows: int) -> None:
         if shard_rows != self.shard_rows:
-            other = Plan(chain.from_iterable(map(self.items, range(self.count))), shard_rows)
+            other = SpooledPlan(chain.from_iterable(map(self.items, range(self.count))), shard_rows)
             self.close()
             vars(self).update(vars(other))
 
@@ -122,7 +125,9 @@ class Plan:
         return offset, len(data)
 
 
-def rows_for_small_job(inputs: int, workers: int, batch_size: int, fewest_batches: int = 2) -> int:
+def rows_for_small_job(
+    inputs: int, workers: int, batch_size: int, fewest_batches: int = FEWEST_BATCHES
+) -> int:
     """A shard size that gives each worker several shards of whole batches, or else one shard."""
     batches = max(fewest_batches, math.ceil(inputs / (_SHARDS_PER_WORKER * workers * batch_size)))
     return max(1, min(batches * batch_size, inputs // workers))

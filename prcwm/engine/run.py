@@ -3,15 +3,11 @@
 import logging
 import signal
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field, replace
-from itertools import chain
-from typing import Any
 
 from prcwm.compat.sources import as_job_source
-from prcwm.data.source import RepeatedId
 from prcwm.engine import session
 from prcwm.engine.attempts import Backlog
 from prcwm.engine.job import Job
@@ -19,16 +15,14 @@ from prcwm.engine.manifest import Manifest
 from prcwm.engine.options import RunOptions
 from prcwm.engine.output import is_sealed, require_unused, seal, withdraw
 from prcwm.engine.parts import Receipt
-from prcwm.engine.plan import Plan, rows_for_small_job
+from prcwm.engine.plan import FEWEST_BATCHES, Plan, rows_for_small_job
+from prcwm.engine.planner import Planner
 from prcwm.engine.receipts import ReceiptSaver, read_receipts
 from prcwm.engine.resources import Node, Shape, choose_shape, describe
 from prcwm.engine.sample import read_sample
 from prcwm.engine.status import Status, Summary
-from prcwm.engine.stored_plan import StoredPlan
 from prcwm.errors import InputError, JobError, StorageError
 
-LISTING_PATIENCE = 2.0  # seconds, after which work starts beside the listing
-_FEWEST_STORED = 1024  # items
 _SHARDS_OF_A_SIZE = 4  # for each worker, while the shards of a stored plan grow
 _SLOWDOWN_WITHOUT_GPU = 24
 
@@ -46,28 +40,30 @@ def run_job(job: Job, options: RunOptions | None = None) -> Summary:
         manifest.require_settings(job.output, job.name, job.settings, job.upgrade)
         job.source.read_as(manifest.prcwm)
     with _sigterm_as_interrupt(), ExitStack() as stack:
-        return _Run(job, options, stack).execute(manifest)
+        planner = Planner(job, options.dry_run, stack)
+        return _Run(job, options, planner).execute(manifest)
 
 
 @dataclass
 class _Run:
     job: Job
     options: RunOptions
-    stack: ExitStack  # closes the plan
-    plan: Plan | StoredPlan = field(init=False)
-    unlisted: Iterator[Any] | None = None  # the items, if they are too many to wait for
+    planner: Planner
+    plan: Plan = field(init=False)  # known once there is a manifest
     receipts: list[Receipt] = field(default_factory=list)
     shards_kept: int = 0
     workers: int = 0
     shape: Shape | None = None
     began: bool = False  # this run wrote the manifest
-    remarks: list[str] = field(default_factory=list)  # besides the source's
+    remarks: list[str] = field(default_factory=list)  # besides the source's and the planner's
 
     def execute(self, manifest: Manifest | None) -> Summary:
-        self._list(manifest)
         if manifest:
+            self.planner.list_begun(manifest)
             self._resume(manifest)
-        elif not self.unlisted and not self.plan.count:
+        else:
+            self.planner.list_new(self.shard_rows)
+        if not manifest and self.planner.inputs == 0:
             if not self.job.source.skipped:
                 raise InputError("the input is empty.")
             manifest = self._begin()  # everything is done already, in other outputs
@@ -88,7 +84,7 @@ class _Run:
             unused_columns=self.job.source.unused_columns,
             sample=read_sample(self.plan, self.job.trial) if self.options.dry_run else None,
             skipped=self.job.source.skipped,
-            remarks=[*self.job.source.remarks, *self.remarks],
+            remarks=[*self.job.source.remarks, *self.planner.remarks, *self.remarks],
         )
 
     def _work(self, manifest: Manifest | None) -> Manifest:
@@ -116,34 +112,6 @@ class _Run:
         if self.plan.is_complete:
             self.workers = min(self.workers, self.plan.count - self.shards_kept)
 
-    def _list(self, manifest: Manifest | None) -> None:
-        """An input that is listed in a moment is checked whole before any work."""
-        items, head = iter(self.job.source), list[Any]()
-        if manifest and manifest.has_stored_plan:
-            self.unlisted = self._despite_repeats(items)
-            return
-        if not manifest and self.job.source.codec and not self.options.dry_run:
-            limit = time.monotonic() + LISTING_PATIENCE
-            for item in items:
-                head.append(item)
-                if len(head) >= _FEWEST_STORED and time.monotonic() > limit:
-                    self.job.source.refuse_repeats_in(head)
-                    self.unlisted = self._despite_repeats(chain(head, items))
-                    return
-        self._list_whole(chain(head, items), manifest.shard_rows if manifest else self.shard_rows)
-
-    def _despite_repeats(self, items: Iterator[Any]) -> Iterator[Any]:
-        """A refusal would lose the work that is done, since mending an id changes the input."""
-        try:
-            yield from items
-        except RepeatedId as repeat:
-            remark = f"{repeat.finding}. Each has its own row, and `source` tells them apart"
-            _log.warning("%s", remark)
-            self.remarks.append(remark)
-
-    def _list_whole(self, items: Iterator[Any], shard_rows: int) -> None:
-        self.plan, self.unlisted = self.stack.enter_context(closing(Plan(items, shard_rows))), None
-
     @property
     def shard_rows(self) -> int:
         return self.options.shard_size or self.job.needs.shard_rows
@@ -164,49 +132,35 @@ class _Run:
         return shape
 
     def _begin(self) -> Manifest:
-        job, source = self.job, self.job.source.place
-        if self.unlisted:
-            with closing(Plan((), self.shard_rows)) as empty:
-                manifest = Manifest.new(job.name, job.settings, source, empty)
-            ramp = 0 if self.options.shard_size else _SHARDS_OF_A_SIZE * self.workers
-            manifest = replace(manifest, has_stored_plan=True, ramp=ramp)
-        else:
-            assert isinstance(self.plan, Plan)
-            if not self.options.shard_size and self.workers:
-                self.plan.recut(min(self.plan.shard_rows, self._rows_for_small_job()))
-            manifest = Manifest.new(job.name, job.settings, source, self.plan)
-        if not self.options.dry_run:
-            ours, manifest = manifest, manifest.claim(job.output)  # another driver may be first
-            self.began = manifest.nonce == ours.nonce
-            manifest.require_settings(job.output, job.name, job.settings, job.upgrade)
-            self._resume(manifest)
-        return manifest
+        job = self.job
+        ramp = 0 if self.options.shard_size else _SHARDS_OF_A_SIZE * self.workers
+        manifest = self.planner.new_manifest(self._new_shard_rows(), ramp)
+        if self.options.dry_run:
+            self.plan = self.planner.plan_for(manifest, is_new=True)
+            return manifest
+        standing = manifest.claim(job.output)  # another driver may be first
+        self.began = standing.nonce == manifest.nonce
+        standing.require_settings(job.output, job.name, job.settings, job.upgrade)
+        self._resume(standing)
+        return standing
 
-    def _rows_for_small_job(self) -> int:
-        job = self.plan.inputs, self.workers, self.batch_size
-        if self.shape and self.shape.gpus:
-            return rows_for_small_job(*job, self.job.needs.fewest_gpu_batches)
-        return rows_for_small_job(*job)
+    def _new_shard_rows(self) -> int:
+        """Fewer than usual if the job is known to be small, so that every worker has some."""
+        inputs = self.planner.inputs
+        if inputs is None or self.options.shard_size or not self.workers:
+            return self.shard_rows
+        has_gpu = self.shape is not None and self.shape.gpus > 0
+        fewest_batches = self.job.needs.fewest_gpu_batches if has_gpu else FEWEST_BATCHES
+        rows = rows_for_small_job(inputs, self.workers, self.batch_size, fewest_batches)
+        return min(self.shard_rows, rows)
 
     def _resume(self, manifest: Manifest) -> None:
-        output, source = self.job.output, self.job.source
         if self.options.shard_size not in (None, manifest.shard_rows):
             _log.warning("keeping this output's shard size of %d", manifest.shard_rows)
-        self.receipts = read_receipts(output, manifest)  # before the plan, which then covers them
+        # The receipts are read before the plan, which then covers them.
+        self.receipts = read_receipts(self.job.output, manifest)
         self.shards_kept = len(self.receipts)
-        if manifest.has_stored_plan:
-            assert source.codec
-            items, writes = self.unlisted or iter(source), not self.options.dry_run
-            stored = StoredPlan(output, manifest, source.codec, items, writes)
-            self.plan = self.stack.enter_context(closing(stored))
-            if not self.began:
-                stored.wait(LISTING_PATIENCE)
-            return
-        if self.unlisted:
-            self._list_whole(self.unlisted, manifest.shard_rows)
-        assert isinstance(self.plan, Plan)
-        self.plan.recut(manifest.shard_rows)
-        manifest.require_input(output, self.plan)
+        self.plan = self.planner.plan_for(manifest, is_new=self.began)
 
     def _dispatch(self, manifest: Manifest, shape: Shape) -> None:
         from ray import cloudpickle
@@ -216,8 +170,7 @@ class _Run:
         from prcwm.engine.worker import Assignment, find_witnesses
 
         job, plan, needs = self.job, self.plan, self.job.needs
-        if isinstance(plan, StoredPlan):
-            plan.wait_for_a_shard()
+        plan.wait_for_a_shard()
         backlog = Backlog(plan, {receipt.shard for receipt in self.receipts})
         saver = ReceiptSaver(job.output, self.receipts)
         committed = sum(receipt.inputs for receipt in self.receipts)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from prcwm.data.schemas import error_cause
 from prcwm.engine.job import Trial
-from prcwm.engine.plan import Shards
+from prcwm.engine.plan import Plan
 from prcwm.errors import RowError
 
 _PLACES = 8  # rows that lie together are far cheaper to read
@@ -19,7 +19,7 @@ class Sample:
     examples: list[str] = field(default_factory=list)  # the first of each cause, with its id
 
 
-def read_sample(plan: Shards, trial: Trial) -> Sample:
+def read_sample(plan: Plan, trial: Trial) -> Sample:
     """All the rows if they are few, and otherwise runs of them from all over the input."""
     if plan.inputs <= trial.rows:
         items = [item for shard in range(plan.count) for item in plan.items(shard)]

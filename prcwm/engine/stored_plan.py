@@ -21,7 +21,7 @@ from typing import Any
 from prcwm.data.locations import Location
 from prcwm.data.source import Codec
 from prcwm.engine.manifest import Manifest
-from prcwm.engine.plan import ShardItems, cut_into_shards
+from prcwm.engine.plan import Plan, ShardItems, cut_into_shards
 from prcwm.errors import JobError
 from prcwm.threads import read_ahead
 
@@ -41,7 +41,7 @@ class _Reach:
     digest: str = ""
 
 
-class StoredPlan:
+class StoredPlan(Plan):
     """Gives the stored shards at once. A thread lists `items`, to check those and add the rest."""
 
     def __init__(

@@ -15,7 +15,7 @@ from prcwm.data.prompts import PromptSource
 from prcwm.data.source import EmptyInput, Source
 from prcwm.engine.manifest import Manifest
 from prcwm.engine.output import require_unused
-from prcwm.engine.plan import Plan
+from prcwm.engine.plan import SpooledPlan
 from prcwm.errors import InputError
 from prcwm.prc.key import Key
 from prcwm.watermark.settings import GenerationSettings
@@ -145,7 +145,7 @@ def _require_same_input(output: Location, manifest: Manifest, input: JobInput) -
     read = input.images if manifest.job == "scan" else input.prompts
     source = read(**manifest.settings)
     source.read_as(manifest.prcwm)
-    with closing(Plan(source, manifest.shard_rows)) as plan:
+    with closing(SpooledPlan(source, manifest.shard_rows)) as plan:
         # A scan's --skip-done is not recorded, so it may have begun with fewer rows than these.
         may_have_skipped = manifest.job == "scan" and plan.inputs > manifest.inputs
         if not (may_have_skipped and str(input.location) == manifest.source):

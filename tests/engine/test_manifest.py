@@ -6,7 +6,7 @@ import pytest
 
 from prcwm.data.locations import Location
 from prcwm.engine.manifest import Manifest
-from prcwm.engine.plan import Plan
+from prcwm.engine.plan import SpooledPlan
 from prcwm.engine.run import run_job
 from prcwm.errors import InputError
 from tests.support.stages import Number, numbers, toy_job
@@ -15,7 +15,7 @@ FROZEN = Path(__file__).parents[1] / "frozen" / "job-v1"
 
 
 def new(settings, count=100):
-    with closing(Plan(numbers(count), 10)) as plan:
+    with closing(SpooledPlan(numbers(count), 10)) as plan:
         return Manifest.new("toy", settings, "in", plan)
 
 
@@ -55,14 +55,17 @@ def test_each_changed_setting_is_named(output):
     ],
 )
 def test_a_changed_input_is_located(output, items, words):
-    with closing(Plan(items, 10)) as plan, pytest.raises(InputError, match=words):
+    with closing(SpooledPlan(items, 10)) as plan, pytest.raises(InputError, match=words):
         new({}).require_input(output, plan)
 
 
 def test_a_manifest_stays_small_and_covers_the_last_shard(output):
     manifest = new({}, 10_010)
     assert len(manifest.landmarks) <= 32
-    with closing(Plan([*numbers(10_009), Number("x")], 10)) as plan, pytest.raises(InputError):
+    with (
+        closing(SpooledPlan([*numbers(10_009), Number("x")], 10)) as plan,
+        pytest.raises(InputError),
+    ):
         manifest.require_input(output, plan)
 
 

@@ -4,12 +4,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from prcwm.engine.plan import SHARD_BYTES, Plan, cut_into_shards, rows_for_small_job
+from prcwm.engine.plan import SHARD_BYTES, SpooledPlan, cut_into_shards, rows_for_small_job
 from tests.support.stages import Number, numbers
 
 
 def cut(items, rows):
-    with closing(Plan(items, rows)) as plan:
+    with closing(SpooledPlan(items, rows)) as plan:
         return [list(plan.items(index)) for index in range(plan.count)]
 
 
@@ -34,7 +34,10 @@ def test_large_inputs_make_short_shards():
 
 
 def test_cutting_again_equals_cutting_afresh():
-    with closing(Plan(numbers(20), 7)) as again, closing(Plan(numbers(20), 3)) as afresh:
+    with (
+        closing(SpooledPlan(numbers(20), 7)) as again,
+        closing(SpooledPlan(numbers(20), 3)) as afresh,
+    ):
         again.recut(3)
         assert again.shards == afresh.shards
         assert list(again.items(again.count - 1)) == numbers(20)[18:]

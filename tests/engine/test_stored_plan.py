@@ -13,7 +13,7 @@ import prcwm
 from prcwm.compat.sources import as_job_source
 from prcwm.data.images import ImageSource, load_images
 from prcwm.data.locations import Location
-from prcwm.engine import run, stored_plan
+from prcwm.engine import planner, stored_plan
 from prcwm.engine.manifest import Manifest
 from prcwm.engine.options import RunOptions
 from prcwm.engine.parts import list_parts
@@ -47,8 +47,8 @@ class Slow:
 
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):
-    monkeypatch.setattr(run, "LISTING_PATIENCE", 0)
-    monkeypatch.setattr(run, "_FEWEST_STORED", 2)
+    monkeypatch.setattr(planner, "LISTING_PATIENCE", 0)
+    monkeypatch.setattr(planner, "_FEWEST_STORED", 2)
     monkeypatch.setattr(stored_plan, "_SEGMENT_ROWS", 8)
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from threading import Event
 
 from prcwm.cli.main import main
-from prcwm.engine import run, stored_plan
+from prcwm.engine import planner, stored_plan
 from prcwm.engine.run import run_job
 from tests.support.stages import Faulty
 
@@ -28,7 +28,7 @@ def run_faulty_job(job, options):
 
 def stall_the_listing(source, after):
     """So few items then make a stored plan, of two shards a segment."""
-    run.LISTING_PATIENCE, run._FEWEST_STORED, stored_plan._SEGMENT_ROWS = 0, 2, 6
+    planner.LISTING_PATIENCE, planner._FEWEST_STORED, stored_plan._SEGMENT_ROWS = 0, 2, 6
     items = source._items
     source._items = lambda notes: chain(islice(items(notes), after), iter(Event().wait, True))
 

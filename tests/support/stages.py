@@ -16,7 +16,7 @@ from prcwm.data.source import ListSource
 from prcwm.engine.job import Job, Needs, Stage
 from prcwm.engine.manifest import Manifest
 from prcwm.engine.parts import Receipt, list_parts
-from prcwm.engine.plan import Plan
+from prcwm.engine.plan import SpooledPlan
 from prcwm.errors import ModelError, RowError, StorageError
 from prcwm.progress import tick
 
@@ -157,7 +157,7 @@ def toy_job(output, items, faults=None, marks=None, pause=0.0, **fields):
 
 def begin(output, inputs, shard_rows):
     """Put a manifest there, as a driver would."""
-    with closing(Plan(numbers(inputs), shard_rows)) as plan:
+    with closing(SpooledPlan(numbers(inputs), shard_rows)) as plan:
         return Manifest.new("toy", {}, "", plan).claim(output)
 
 
