@@ -128,7 +128,11 @@ def _families(rasters: Sequence[Raster], geometry: Geometry, context: Context) -
         """A mirror image on a guessed canvas is unlikely twice over, and is left to `wide`."""
         return is_wide or not (context.reader and view.pose.mirrored and context.is_guess(view))
 
-    all_lists = [ListedFamily(filter(is_tried, each), context) for each in (whole, regions, crops)]
+    all_lists = (
+        ListedFamily(filter(is_tried, whole), context),
+        ListedFamily(filter(is_tried, regions), context),
+        ListedFamily(filter(is_tried, crops), context, likeliest=next(iter(usual_crops), None)),
+    )
     lists = [family for family in all_lists if family.views]
     if context.reader is None or not lists:
         return [*lists]

@@ -50,13 +50,13 @@ def whole_canvases(size: Size, layout: Layout, sizes: tuple[Size, ...]) -> list[
 
 @lru_cache(maxsize=1024)
 def rarer_canvases(size: Size, layout: Layout) -> list[Size]:
-    """More for a whole image: twice its size, and the roundest other of exactly its shape."""
+    """More for a shrunk image: twice its size, and the roundest other of exactly its shape."""
     smallest, largest = _SEEN_AREAS
     usual = whole_canvases(size, layout, ())
     fitting = [
         canvas
         for canvas in other_canvases(size, layout, largest / layout.side**2)
-        if math.prod(canvas) >= smallest and canvas not in usual
+        if math.prod(canvas) >= max(smallest, math.prod(size)) and canvas not in usual
     ]
     doubled = [canvas for canvas in fitting if canvas == (2 * size[0], 2 * size[1])]
     rounded = [canvas for canvas in fitting if is_round(canvas, layout)]

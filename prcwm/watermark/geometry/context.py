@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
+
 from prcwm.models.reader.reading import Reader
 from prcwm.models.shapes import Layout, Size
-from prcwm.prc.code import Code
+from prcwm.prc.code import Code, rho_of
 from prcwm.prc.key import Key
 from prcwm.prc.observation import Observation, leanings_of_soft
 from prcwm.watermark.geometry.canvases import LARGEST_AREA, matching_canvases
@@ -17,6 +19,7 @@ from prcwm.watermark.geometry.view import View
 FAINT_DETAIL = 0.5  # a picture that was shrunk further shows only a faint mark
 
 _FAIR_RHO = 0.66  # over √channels, it is about half of what the shipped readers usually get
+_UNSURE_RHO = 2.1  # times the faintest that a key reads; the faint training images all fall below
 _FEWEST_CELLS = 1400  # fewer take longer, since torch then leaves its fast convolution
 _LIKELY_GLANCES = 2  # for a picture's likeliest canvas
 _LIKELY_CELLS = 96 * 64  # and at least so many, which is all of Stable Diffusion's usual sizes
@@ -54,6 +57,14 @@ class Context:
         seen = Observation(leanings_of_soft(read_view(self.reader, view)))
         return max(code.screen(seen) - code.promising for code in self.codes(view.pose.canvas))
 
+    def is_beyond_the_screen(self, view: View) -> bool:
+        """Whether the screen is so unsure of these pixels that it could miss a readable mark."""
+        assert self.reader
+        if not self.reader.has_screen or self.screened_share(view) < 1:
+            return False
+        sureness = float(np.mean(np.tanh(rough_leanings(self.reader, view)) ** 2))
+        return rho_of(sureness) < _UNSURE_RHO * self._faintest_rho(view.pose.canvas)
+
     def detail(self, view: View) -> float:
         """The picture's pixels along a side, over those that the reader takes of it."""
         assert self.reader
@@ -86,14 +97,18 @@ class Context:
 
         A forgiving code that reads a whole canvas at ρ₀ reads the share (ρ₀ / ρ)² of it at ρ.
         """
-        keys = self.keys_for(view.pose.canvas)
-        if not all(key.parameters.is_forgiving for key in keys):
+        canvas = view.pose.canvas
+        if not all(key.parameters.is_forgiving for key in self.keys_for(canvas)):
             return 1.0
-        length = self.layout.length(view.pose.canvas)
-        faintest = max(key.parameters.faintest_rho(length) for key in keys)
-        fair = _FAIR_RHO / math.sqrt(self.layout.channels)
-        cells = length / self.layout.channels * (faintest / fair) ** 2
+        fair_rho = _FAIR_RHO / math.sqrt(self.layout.channels)
+        all_cells = math.prod(canvas) / self.layout.cell**2
+        cells = all_cells * (self._faintest_rho(canvas) / fair_rho) ** 2
         return max(cells, _FEWEST_CELLS) / self._cells(view)
+
+    def _faintest_rho(self, canvas: Size) -> float:
+        """That every key reads."""
+        length = self.layout.length(canvas)
+        return max(key.parameters.faintest_rho(length) for key in self.keys_for(canvas))
 
     def _cells(self, view: View) -> float:
         return math.prod(view.pose.size) / self.layout.cell**2

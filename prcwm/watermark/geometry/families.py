@@ -22,26 +22,38 @@ class ViewFamily(ABC):
 
 
 class ListedFamily(ViewFamily):
-    """Views that follow from the image alone, and are equally likely. Each is screened in turn."""
+    """Views that follow from the image alone, and are equally likely. Each is screened in turn.
 
-    def __init__(self, views: Iterable[View], context: Context, is_screened: bool = True) -> None:
+    A screen loses the faintest marks, so the `likeliest` view also passes where it is unsure.
+    """
+
+    def __init__(
+        self,
+        views: Iterable[View],
+        context: Context,
+        is_screened: bool = True,
+        likeliest: View | None = None,
+    ) -> None:
         self.views = dict.fromkeys(view for view in views if context.keys_for(view.pose.canvas))
         self.context = context
         self.proposed: list[View] = []
+        self._likeliest = likeliest
         self._is_screened = is_screened and context.reader is not None
 
     def prior(self, view: View) -> float:
         return 1 / len(self.views) if view in self.views else 0.0
 
     def proposals(self) -> Iterator[View]:
-        context = self.context
         for view in self.views:
-            if (
-                not self._is_screened
-                or context.rough_promise(view, context.screened_share(view)) > 0
-            ):
+            if not self._is_screened or self._passes(view):
                 self.proposed.append(view)
                 yield view
+
+    def _passes(self, view: View) -> bool:
+        context = self.context
+        if context.rough_promise(view, context.screened_share(view)) > 0:
+            return True
+        return view == self._likeliest and context.is_beyond_the_screen(view)
 
 
 class SearchedFamily(ViewFamily):

@@ -16,10 +16,10 @@ from prcwm.compiled import compiled
 from prcwm.models.reader.features import Floats
 from prcwm.models.reader.reading import Reader
 from prcwm.prc.code import LEVELS, USUAL_LENGTH, PoseSamples
-from prcwm.prc.observation import Observation
+from prcwm.prc.observation import Observation, leanings_of_soft
 from prcwm.watermark.geometry.context import Context
 from prcwm.watermark.geometry.pose import Pose
-from prcwm.watermark.geometry.readings import rough_leanings
+from prcwm.watermark.geometry.readings import read_view, rough_leanings
 from prcwm.watermark.geometry.view import View
 
 _LEAST_KEPT = 0.49  # half of the side that was cut, less rounding
@@ -43,7 +43,7 @@ class Slide:
     is_downwards: bool
 
     @classmethod
-    def of(cls, reader: Reader, centred: View, share: float) -> Self:
+    def of(cls, reader: Reader, centred: View, share: float = 1.0, rough: bool = True) -> Self:
         """`centred` is the crop in the middle of its canvas."""
         pose = centred.pose
         is_downwards = pose.is_cut_across
@@ -54,7 +54,7 @@ class Slide:
         behind = math.ceil(start / step)
         places = ahead + 1 + behind
 
-        phases = _phases(reader, centred, share)
+        phases = _phases(reader, centred, share, rough)
         if is_downwards:
             phases = [phase.transpose(0, 2, 1) for phase in phases]
         channels, count, cells = phases[0].shape
@@ -115,7 +115,11 @@ def promising_places(centred: View, context: Context) -> Iterator[View]:
     """For each key that sees something, the crop at its best place, to the pixel."""
     assert context.reader
     is_guess = _is_guess(centred, context)
-    slide = Slide.of(context.reader, centred, context.glance(centred) if is_guess else 1.0)
+    is_cheap = context.reader.pixels_per_cell <= _COARSE_DETAIL
+    is_likely = not is_guess and centred.region is None and not centred.pose.mirrored
+    is_read_fully = is_cheap and is_likely and context.is_beyond_the_screen(centred)
+    share = context.glance(centred) if is_guess else 1.0
+    slide = Slide.of(context.reader, centred, share, rough=not is_read_fully)
     samples = replace(slide.samples(), is_faint=not is_guess)
     for code in context.codes(centred.pose.canvas):
         scores = code.score_poses(samples)
@@ -125,7 +129,7 @@ def promising_places(centred: View, context: Context) -> Iterator[View]:
         if code.screen(Observation(slide.leanings(best))) < code.promising_if_rough:
             continue
         near = [replace(centred, pose=slid(slide.pose(best), pixels)) for pixels in (0, -1, 1)]
-        promises = [context.rough_promise(view) for view in near]
+        promises = list(map(context.promise if is_read_fully else context.rough_promise, near))
         if max(promises) > 0:
             yield near[int(np.argmax(promises))]
 
@@ -136,12 +140,15 @@ def _is_guess(crop: View, context: Context) -> bool:
     return context.is_guess(crop) or (is_large and not context.sizes)
 
 
-def _phases(reader: Reader, centred: View, share: float) -> list[Floats]:
+def _phases(reader: Reader, centred: View, share: float, rough: bool) -> list[Floats]:
     """The readings of the crop in the middle, and at the next three places before it."""
 
     def read(places: int) -> Floats:
         distance = round(places * reader.layout.cell / _PLACES_A_CELL)
-        return rough_leanings(reader, replace(centred, pose=slid(centred.pose, -distance)), share)
+        view = replace(centred, pose=slid(centred.pose, -distance))
+        if rough:
+            return rough_leanings(reader, view, share)
+        return leanings_of_soft(read_view(reader, view))
 
     if reader.pixels_per_cell > _COARSE_DETAIL:
         return [read(places) for places in range(_PLACES_A_CELL)]

@@ -1,11 +1,14 @@
 """How much of a view is screened."""
 
+import numpy as np
 import pytest
 from PIL import Image
 
 import prcwm
 from benchmarks.code_trials import robust_key, seeded_key
 from prcwm.data.pixels.uploads import as_upload
+from prcwm.models.reader.reading import Reader
+from prcwm.watermark.geometry.families import ListedFamily
 from prcwm.watermark.geometry.pose import Pose
 from prcwm.watermark.geometry.raster import Raster
 from prcwm.watermark.geometry.view import View
@@ -36,3 +39,19 @@ def test_a_guess_gets_less_than_the_likeliest_canvas_and_that_less_than_all():
 )
 def test_all_of_it_is_screened(side, canvas, settings):
     assert screened(side, canvas, **settings) >= 1
+
+
+@pytest.mark.parametrize(("sureness", "full_readings"), [(0.2, 1), (0.9, 0)])
+def test_the_likeliest_crop_is_read_fully_where_the_screen_is_unsure(
+    sureness, full_readings, monkeypatch
+):
+    def screen(reader, features):
+        shape = (1, 4, *features.shape[2:])
+        leanings = np.random.default_rng(0).choice(np.float32([-sureness, sureness]), shape)
+        return leanings, leanings
+
+    monkeypatch.setattr(Reader, "rough_signs", screen)
+    detector = prcwm.Detector(robust_key(0), "sd2.1", "fast")
+    (plan,) = detector.plans(Image.new("RGB", (410, 512))).values()
+    (crops,) = (family for family in plan.families[1:] if isinstance(family, ListedFamily))
+    assert len(list(crops.proposals())) == full_readings
