@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from prcwm.models.shapes import Size
+from prcwm.watermark.geometry.discs import find_discs
 from prcwm.watermark.geometry.evidence import (
     Scores,
     has_likely_shape,
@@ -26,7 +27,8 @@ _GLANCE_SIDE = 1400  # the longest side of the copy that is searched first
 _MOST_PIXELS = 32_000_000  # in the copy that is searched closely
 _SMALLEST_PICTURE = 120  # pixels; less holds no mark
 _SHORTEST_SIDE = 10 * STRIDE  # of a rectangle in a reduced copy; shorter lines come by chance
-_FLAT_SHARE = 0.3  # of a page's pixels, at least, are exactly like their neighbours
+_FLAT_PAGE = 0.15  # the flat share that nearly every page reaches, and few photographs
+_FLAT_CARD = 0.6  # the same for a card of text, and no picture
 _LEAST_SCORE = -3.0  # odds of one in twenty are worth a pass of the screen
 _LEAST_FRAME = 3.0  # the score of three clear sides and a likely shape
 _OWN_SIDE = 2.0  # what a frame gains by each side that is not the image's edge
@@ -44,30 +46,44 @@ def find_regions(raster: Raster, shapes: Sequence[Size]) -> list[Box]:
     ratios = np.unique([height / width for width, height in shapes])
     finest = _power_of_two(math.sqrt(math.prod(raster.size) / _MOST_PIXELS))
     coarse = max(_power_of_two(max(raster.size) / _GLANCE_SIDE), raster.shrink)
-    may_hold_pictures = (
-        coarse <= finest or _is_flat(raster.level(coarse)[0]) or _pictures(raster, coarse, ratios)
-    )
-    return _pictures(raster, finest, ratios) if may_hold_pictures else []
+    # A page's pictures may be too small to show in the reduced copy.
+    is_page = _flat_share(raster.level(max(coarse, finest))[0]) >= _FLAT_PAGE
+    if coarse > finest and not is_page and not _pictures(raster, coarse, ratios, is_page):
+        return []
+    return _pictures(raster, finest, ratios, is_page)
 
 
 def _power_of_two(least: float) -> int:
     return int(2 ** max(math.ceil(math.log2(least)), 0))
 
 
-def _is_flat(pixels: Pixels) -> bool:
-    """Whether much of it is one colour, as on a page. Its pictures may be too small to see yet."""
+def _flat_share(pixels: Pixels) -> float:
+    """Of a few pixels, the share that are exactly like two others nearby."""
     green = pixels[:: 2 * STRIDE, :: 2 * STRIDE, 1]
     is_like_neighbours = (green[1:, 1:] == green[:-1, 1:]) & (green[1:, 1:] == green[1:, :-1])
-    return np.count_nonzero(is_like_neighbours) > _FLAT_SHARE * green.size
+    return np.count_nonzero(is_like_neighbours) / max(is_like_neighbours.size, 1)
 
 
-def _pictures(raster: Raster, shrink: int, ratios: Ratios) -> list[Box]:
+def _pictures(raster: Raster, shrink: int, ratios: Ratios, is_page: bool) -> list[Box]:
     """Those that show in a copy that is reduced by `shrink`."""
     pixels, to_level = raster.level(shrink)
-    height, width = pixels.shape[:2]
     shortest = max(_SMALLEST_PICTURE / shrink, _SHORTEST_SIDE)
-    if min(height, width) < shortest:
+    if min(pixels.shape[:2]) < shortest:
         return []
+    found = _framed(pixels, shortest, ratios).tolist()
+    if is_page:
+        found += find_discs(pixels, shortest)
+    boxes: list[Box] = []
+    for left, top, right, bottom in found:
+        if _flat_share(pixels[max(top, 0) : bottom, max(left, 0) : right]) < _FLAT_CARD:
+            corners = (np.reshape([left, top, right, bottom], (2, 2)) - to_level[:2, 2]) * shrink
+            boxes.append(tuple(corners.round().clip(0, raster.size).astype(int).ravel().tolist()))
+    return list(dict.fromkeys(boxes))
+
+
+def _framed(pixels: Pixels, shortest: float, ratios: Ratios) -> Rectangles:
+    """The pictures that have straight sides."""
+    height, width = pixels.shape[:2]
     rows, columns = lines_of(pixels, shortest)
     rectangles = find_rectangles(rows, columns, shortest, ratios)
     rectangles = rectangles[_areas(rectangles) < height * width]
@@ -76,11 +92,8 @@ def _pictures(raster: Raster, shrink: int, ratios: Ratios) -> list[Box]:
     is_hopeful = outer >= _LEAST_SCORE
     rectangles, outer = rectangles[is_hopeful], outer[is_hopeful]
     chosen = _best(rectangles, outer + inside_scores(rows, columns, rectangles))
-    chosen += _best_framed(rectangles, outer, ratios, (0, 0, width, height))
-
-    corners = (rectangles[chosen] - np.tile(to_level[:2, 2], 2)) * shrink
-    boxes = corners.round().clip(0, np.tile(raster.size, 2)).astype(int)
-    return list(dict.fromkeys(map(tuple, boxes.tolist())))
+    chosen += _best_by_outline(rectangles, outer, ratios, (0, 0, width, height))
+    return rectangles[chosen]
 
 
 def _best(rectangles: Rectangles, scores: Scores) -> list[int]:
@@ -101,7 +114,9 @@ def _best(rectangles: Rectangles, scores: Scores) -> list[int]:
     return chosen
 
 
-def _best_framed(rectangles: Rectangles, outer: Scores, ratios: Ratios, whole: Box) -> list[int]:
+def _best_by_outline(
+    rectangles: Rectangles, outer: Scores, ratios: Ratios, whole: Box
+) -> list[int]:
     """At most one more, of a likely shape, chosen by its outline and its size alone.
 
     Crisp lines cut a diagram or a comic as they do a grid, so its inside speaks against it.

@@ -134,3 +134,21 @@ def test_a_gallery_yields_a_bounded_number_of_regions():
     found = regions(page)
     assert len(found) <= 25
     assert len(tiles.intersection(found)) == 24
+
+
+def test_a_card_of_text_is_no_picture():
+    page = Image.new("RGB", (900, 700), "#f0f0f4")
+    page.paste("white", (101, 55, 531, 305))
+    for line in range(7):
+        words = "Some quick words to build on the title of this card"
+        ImageDraw.Draw(page).text((120, 75 + 30 * line), words, "black", font_size=16)
+    assert regions(page) == []
+
+
+@pytest.mark.parametrize("top", [155, -60])
+def test_a_round_picture_is_found_as_the_square_around_it(top):
+    disc = Image.new("L", (800, 800))
+    ImageDraw.Draw(disc).ellipse((0, 0, 799, 799), 255)
+    page = Image.new("RGB", (900, 700), "white")
+    page.paste(photograph((200, 200)), (301, top), disc.reduce(4))
+    assert regions(page)[-1] == pytest.approx((301, max(top, 0), 501, top + 200), abs=1)
