@@ -1,7 +1,8 @@
 """Find pictures within an image, without a key: on pages, beside bars, on padding, in grids.
 
 `lines` finds the straight steps, `rectangles` joins them, and `evidence` scores those. Here the
-best are chosen, and they are few: each costs a pass of a network for every model.
+best are chosen, and they are few: each costs a pass of a network for every model. `discs` adds
+the round pictures of a page.
 """
 
 import math
@@ -27,12 +28,13 @@ _GLANCE_SIDE = 1400  # the longest side of the copy that is searched first
 _MOST_PIXELS = 32_000_000  # in the copy that is searched closely
 _SMALLEST_PICTURE = 120  # pixels; less holds no mark
 _SHORTEST_SIDE = 10 * STRIDE  # of a rectangle in a reduced copy; shorter lines come by chance
-_FLAT_PAGE = 0.15  # the flat share that nearly every page reaches, and few photographs
+_FLAT_PAGE = 0.1  # the flat share that nine pages in ten reach, and one photograph in fifty
 _FLAT_CARD = 0.6  # the same for a card of text, and no picture
-_LEAST_SCORE = -3.0  # odds of one in twenty are worth a pass of the screen
+_LEAST_FIRST = -3.0  # odds of one in twenty are worth a pass of the screen
+_LEAST_SCORE = -4.0  # and longer ones, where there is a likelier picture too
 _LEAST_FRAME = 3.0  # the score of three clear sides and a likely shape
 _OWN_SIDE = 2.0  # what a frame gains by each side that is not the image's edge
-_RIVAL_MARGIN = 2.5  # by which a rectangle may trail one that it overlaps
+_RIVAL_MARGIN = 2.5  # by which its score may trail that of one that it overlaps
 _RIVAL_OVERLAP = 0.5  # the share of its area that makes it a rival
 _MOST_REGIONS = 24  # a gallery's screenful
 
@@ -101,6 +103,8 @@ def _best(rectangles: Rectangles, scores: Scores) -> list[int]:
 
     One that holds it is no rival: it may be the whole of a picture with straight lines of its own.
     """
+    if not np.any(scores >= _LEAST_FIRST):
+        return []
     remaining = np.argsort(-scores, kind="stable")[: np.count_nonzero(scores >= _LEAST_SCORE)]
     chosen: list[int] = []
     while len(remaining) and len(chosen) < _MOST_REGIONS:
