@@ -11,6 +11,8 @@ _ASPECT_TOLERANCE = 0.02  # a few pixels, as a region's edges can be off
 _CELLS_A_STEP = 8  # nearly every side in the real training images is a multiple of 64 pixels
 _USUAL_AREAS = 0.7, 2.25  # times the model's own: where most of those images lie
 _SEEN_AREAS = 384 * 384, 1920 * 1088  # the smallest and the largest of them, whatever the model
+# Stable Diffusion's, in steps of 64 pixels, besides those that keep its 512: squares, 16:9 and 4:3.
+_POPULAR_STEPS = (12, 12), (6, 6), (10, 10), (16, 16), (12, 7), (16, 9), (16, 12)
 _MOST_USUAL = 3  # canvases of one shape; each costs a screen
 
 
@@ -69,6 +71,16 @@ def common_canvases(layout: Layout, sizes: tuple[Size, ...]) -> tuple[Size, ...]
     short = layout.side
     long = layout.cell * round(3 / 2 * short / layout.cell)
     return sizes or (layout.native, (long, short), (short, long))
+
+
+@lru_cache
+def popular_canvases(layout: Layout) -> list[Size]:
+    """More for a picture on a page, whose frame hides its shape: those that people pick most."""
+    step = _CELLS_A_STEP * layout.cell
+    own = layout.side // step
+    in_steps = [*((long, own) for long in range(own, 2 * own + 1)), *_POPULAR_STEPS]
+    lying = [(long * step, short * step) for long, short in in_steps]
+    return list(dict.fromkeys(lying + [(short, long) for long, short in lying]))
 
 
 def other_canvases(size: Size, layout: Layout, largest: float) -> list[Size]:

@@ -5,10 +5,12 @@ from collections.abc import Iterable, Iterator
 from itertools import product
 
 from prcwm.models.shapes import Size
+from prcwm.prc.code import USUAL_LENGTH
 from prcwm.watermark.geometry.canvases import (
     aspect_gap,
     common_canvases,
     matching_canvases,
+    popular_canvases,
     rarer_canvases,
     same_shape,
     whole_canvases,
@@ -24,6 +26,9 @@ _LEAST_KEPT = 0.25  # of the canvas, in a centred crop
 _MOST_TRIMMED, _TRIM_STEP = 16, 3  # pixels, from two opposite sides together
 _MOST_SKEWED = 0.45  # the |ln aspect| that perspective may add, from 50° to one side
 _CANVASES_A_REGION = 2
+_REGIONS_GUESSED_AT = 16  # each takes as long as half a dozen screens
+_UNDER_A_BAR = 0.15  # of a screen's height, which a fixed menu may take
+_MOST_OF_A_PAGE = 0.6  # a larger region is mostly a photograph with a straight line in it
 _REGIONS_AT_NATIVE_SIZE = 4  # such an image is seldom more than a padded picture or a 2 × 2 grid
 
 
@@ -97,6 +102,40 @@ def region_views(raster: Raster, context: Context, turns: bool) -> Iterator[View
             yield from _with_mirrors(raster, region, _centred_crops(size, context))
 
 
+def rarer_region_views(raster: Raster, context: Context) -> Iterator[View]:
+    """The pictures on a page, as all or part of a canvas that fewer people choose.
+
+    Only a small model's canvases and a forgiving code are cheap enough for so many guesses.
+    """
+    layout, forgiving = context.layout, context.with_keys(is_forgiving=True)
+    if context.sizes or layout.length(layout.native) > USUAL_LENGTH:
+        return
+    canvases = [canvas for canvas in popular_canvases(layout) if forgiving.keys_for(canvas)]
+    for region, canvas in product(regions_of(raster, context)[:_REGIONS_GUESSED_AT], canvases):
+        for pose in _poses_on_page(region, raster.size, canvas):
+            view = View(raster, pose, region)
+            is_on_page = math.prod(view.picture_size) <= _MOST_OF_A_PAGE * math.prod(raster.size)
+            is_half_shown = math.prod(pose.size) >= math.prod(canvas) / 2
+            if is_on_page and is_half_shown and context.detail(view) >= FAINT_DETAIL:
+                yield view
+
+
+def _poses_on_page(region: Box, page: Size, canvas: Size) -> Iterator[Pose]:
+    """A frame shows the middle of a canvas. Scrolling leaves its foot, or its head."""
+    left, top, right, bottom = region
+    size = right - left, bottom - top
+    if same_shape(size, canvas):
+        yield Pose.turned(canvas)
+        return
+    centred = _centred_crop(size, canvas)
+    yield centred
+    width, height = centred.size
+    if centred.is_cut_across and top <= _UNDER_A_BAR * page[1]:
+        yield Pose(canvas, (0, canvas[1] - height, width, canvas[1]))
+    if centred.is_cut_across and bottom == page[1]:
+        yield Pose(canvas, (0, 0, width, height))
+
+
 def _is_legible(size: Size, canvas: Size, context: Context) -> bool:
     """Whether a picture of `size` has at least half the pixels, each way, that the reader takes."""
     reader = context.reader
@@ -115,8 +154,12 @@ def _centred_crops(size: Size, context: Context) -> Iterator[Pose]:
         (width, height), gap = canvas, aspect_gap(size, canvas)
         goes_against = (size[0] - size[1]) * (width - height) < 0 and not context.sizes
         if gap > 0.004 and math.exp(-gap) >= _LEAST_KEPT and not goes_against:
-            scale = min(width / size[0], height / size[1])
-            yield Pose.centred(canvas, (round(scale * size[0]), round(scale * size[1])))
+            yield _centred_crop(size, canvas)
+
+
+def _centred_crop(size: Size, canvas: Size) -> Pose:
+    scale = min(canvas[0] / size[0], canvas[1] / size[1])
+    return Pose.centred(canvas, (round(scale * size[0]), round(scale * size[1])))
 
 
 def _trims(size: Size, context: Context) -> Iterator[Pose]:

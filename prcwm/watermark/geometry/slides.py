@@ -17,6 +17,7 @@ from prcwm.models.reader.features import Floats
 from prcwm.models.reader.reading import Reader
 from prcwm.prc.code import LEVELS, USUAL_LENGTH, PoseSamples
 from prcwm.prc.observation import Observation, leanings_of_soft
+from prcwm.watermark.geometry.canvases import common_canvases
 from prcwm.watermark.geometry.context import Context
 from prcwm.watermark.geometry.pose import Pose
 from prcwm.watermark.geometry.readings import read_view, rough_leanings
@@ -108,7 +109,8 @@ def is_worth_sliding(view: View, context: Context) -> bool:
     if context.sizes:
         return True
     is_cheap = context.reader.pixels_per_cell <= _COARSE_DETAIL
-    return not pose.mirrored and (is_cheap or pose.canvas == context.layout.native)
+    likely = common_canvases(context.layout, ()) if is_cheap else (context.layout.native,)
+    return not pose.mirrored and pose.canvas in likely
 
 
 def promising_places(centred: View, context: Context) -> Iterator[View]:
