@@ -107,11 +107,13 @@ def rarer_region_views(raster: Raster, context: Context) -> Iterator[View]:
 
     Only a small model's canvases and a forgiving code are cheap enough for so many guesses.
     """
-    layout, forgiving = context.layout, context.with_keys(is_forgiving=True)
-    if context.sizes or layout.length(layout.native) > USUAL_LENGTH:
+    layout = context.layout
+    is_small = layout.length(layout.native) <= USUAL_LENGTH
+    is_forgiving = all(key.parameters.is_forgiving for key in context.keys)
+    if context.sizes or not is_small or not is_forgiving:
         return
-    canvases = [canvas for canvas in popular_canvases(layout) if forgiving.keys_for(canvas)]
-    for region, canvas in product(regions_of(raster, context)[:_REGIONS_GUESSED_AT], canvases):
+    regions = regions_of(raster, context)[:_REGIONS_GUESSED_AT]
+    for region, canvas in product(regions, popular_canvases(layout)):
         for pose in _poses_on_page(region, raster.size, canvas):
             view = View(raster, pose, region)
             is_on_page = math.prod(view.picture_size) <= _MOST_OF_A_PAGE * math.prod(raster.size)
