@@ -1,4 +1,8 @@
-"""Compile inner loops with numba: no GIL, and cached wherever a cache can be written."""
+"""Compile inner loops with numba: no GIL, and cached wherever a cache can be written.
+
+In such a loop, never assign an array to a slice. numba takes four seconds to compile the message
+for a mismatch of their shapes, so copy the values one by one.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast

@@ -60,8 +60,9 @@ def _eliminate(rows: Words, columns: NDArray[np.intp]) -> NDArray[np.intp]:
         if found == len(rows):
             continue
         pivot = rows[found].copy()
-        rows[found] = rows[rank]
-        rows[rank] = pivot
+        for j in range(len(pivot)):
+            rows[found, j] = rows[rank, j]
+            rows[rank, j] = pivot[j]
         first = np.argmax(pivot != 0)
         tail = pivot[first:]
         for i in range(len(rows)):

@@ -88,9 +88,12 @@ def _features(pixels: NDArray[np.uint8], slots: tuple[int, ...]) -> tuple[Floats
                         value = plane[i * p + y, j * np.uint64(p) + np.uint64(x)]
                         features[i, j, (c * p + y) * p + x] = value * scale
                 features[i, j, 3 * p * p + 4 + c] = shade[i, j] * np.float32(1 / 128)
-        logged[:, :, c] = np.sqrt(contrast)
+                logged[i, j, c] = np.sqrt(contrast[i, j])
         if c == 0:
-            logged[:, :, 3] = contrast / _blur(_blur(contrast))
+            wider = _blur(_blur(contrast))
+            for i in range(height):
+                for j in range(width):
+                    logged[i, j, 3] = contrast[i, j] / wider[i, j]
     features[:, :, -1] = 1
     return features, logged
 

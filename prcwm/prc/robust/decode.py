@@ -231,7 +231,8 @@ def _propagate(
             for i in range(side):
                 signs[i] = _tanh(from_edges[sender + i] + from_checks[sender + i])
             received = _pass(edges, shifts, on_edges, signs[:side], sender == 0, np.float32(0))
-            from_edges[receiver : receiver + side] = received
+            for i in range(side):
+                from_edges[receiver + i] = received[i]
         unmet = 0
         for w in range(len(starts) - 1):
             first, size = starts[w], starts[w + 1] - starts[w]
@@ -249,7 +250,8 @@ def _propagate(
                 on_checks[first + j] = message
                 after *= others[j]
             unmet += odd
-        total += from_edges + from_checks
+        for i in range(len(total)):
+            total[i] += from_edges[i] + from_checks[i]
         if not unmet:
             return True
     return False

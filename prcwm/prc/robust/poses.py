@@ -140,7 +140,8 @@ def _log_growth(
         width = min(_LANES, count - base)
         rows = _fill(block, ends, values, runs, pad, all_ends, base, width)
         unit = np.zeros(_LANES, np.float32)
-        unit[:width] = 1 / np.sqrt(squares[base : base + width] + np.float32(1e-6))
+        for lane in range(width):
+            unit[lane] = 1 / np.sqrt(squares[base + lane] + np.float32(1e-6))
         now = starts[base // _LANES % _STARTS].copy()
         before = np.zeros((side, _LANES), np.float32)
         power = np.ones(_LANES, np.float32)
@@ -151,7 +152,8 @@ def _log_growth(
             _add_products(totals, ends[1 - step % 2][:rows], block, guess, ends[step % 2][:rows])
             power = _take_echo_out(totals, size * unit, before)
             now, before = before, now
-        growth[base : base + width] = np.log(power[:width])
+        for lane in range(width):
+            growth[base + lane] = np.log(power[lane])
     return growth
 
 
