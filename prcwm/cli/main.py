@@ -86,6 +86,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")  # an ASCII locale cannot show every name
     try:
         args = build_parser().parse_args(argv)
+        args.owns_process = argv is None  # and is not called by another program
         return int(args.run(args))
     except PrcwmError as error:
         print(f"prcwm: error: {error}", file=sys.stderr)

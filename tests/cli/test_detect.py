@@ -12,6 +12,17 @@ from prcwm.data.schemas import SCAN_SCHEMA
 FROZEN = Path(__file__).parents[1] / "frozen"
 MARKED = str(FROZEN / "key-v1-image.png")
 FAST = ["--key", str(FROZEN / "key-v1.key"), "--model", "demo", "--effort", "fast"]
+TWO_COMPILATIONS = """
+from prcwm.cli.startup import announce_compiling
+from prcwm.compiled import compiled
+
+@compiled
+def double(x):
+    return 2 * x
+
+announce_compiling()
+double(1), double(1.5)
+"""
 
 
 def modules_after(*arguments):
@@ -59,6 +70,13 @@ def test_fast_needs_neither_ray_nor_diffusers():
     loaded = modules_after("detect", MARKED, *FAST)
     assert "torch" in loaded
     assert not loaded & {"ray", "diffusers", "transformers", "galois"}
+
+
+def test_compiling_is_announced_once_and_not_when_cached(tmp_path):
+    (tmp_path / "loop.py").write_text(TWO_COMPILATIONS)
+    command = [sys.executable, tmp_path / "loop.py"]
+    runs = [subprocess.run(command, capture_output=True, text=True, check=True) for _ in range(2)]
+    assert [run.stderr.count("compiling") for run in runs] == [1, 0]
 
 
 def test_help_imports_nothing_heavy():

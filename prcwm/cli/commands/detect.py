@@ -28,6 +28,12 @@ def register(commands: Commands) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from prcwm.cli import startup
+
+    if args.owns_process:
+        startup.collect_less_garbage()
+        startup.announce_compiling()
+
     from prcwm.cli.summary import input_lines, printable
     from prcwm.data.images import ImageSource
     from prcwm.pipelines.detect import detect_files, with_originals
