@@ -19,8 +19,9 @@ from prcwm.engine.plan import Plan
 from prcwm.errors import JobError
 
 _HARMLESS = -1  # probed first: if that is fatal, the stage is broken and no row is to blame
-_MOST_LOSSES, _NODES_FORGIVEN = 8, 2
-_MOST_BLAMED_IN_A_ROW = 10
+_MOST_LOSSES = 8  # of workers to one shard, which leaves room for two rounds of probing
+_NODES_FORGIVEN = 2  # for each shard, since machines are preempted
+_MOST_BLAMED_IN_A_ROW = 10  # so many bad neighbours point to the stage, and not to the rows
 
 _log = logging.getLogger(__name__)
 
@@ -47,7 +48,8 @@ class Attempt:
 
     def batch_size(self, usual: int) -> int:
         """The kernel kills a process that runs out of memory; smaller batches may then fit."""
-        return max(1, usual >> max(0, self.losses - 1))
+        halvings = max(0, self.losses - 1)
+        return max(1, usual // 2**halvings)
 
     def next_suspect(self) -> None:
         assert self.probing is not None
@@ -66,7 +68,7 @@ class Attempt:
             self.losses += 1
             if self.losses == _MOST_LOSSES:
                 raise JobError(f"shard {self.shard} lost {self.losses} workers. The last: {why}.")
-            if self.losses % 3 == 2:
+            if self.losses % 3 == 2:  # the second loss, and every third after it
                 self.probing = _HARMLESS
         elif not self._struck:
             self._struck = True
@@ -87,7 +89,9 @@ class Backlog:
     """The shards that are planned and not committed yet. `kept` are those of earlier runs."""
 
     def __init__(self, plan: Plan, kept: set[int]) -> None:
-        self.plan, self._kept_ahead, self._next = plan, set(kept), 0
+        self.plan = plan
+        self._kept_ahead = set(kept)
+        self._next = 0
         self._again: deque[Attempt] = deque()
 
     def __len__(self) -> int:
@@ -105,8 +109,9 @@ class Backlog:
         while self._next in self._kept_ahead:
             self._kept_ahead.remove(self._next)
             self._next += 1
+        shard = self._next
         self._next += 1
-        return Attempt(self._next - 1, self.plan.items(self._next - 1))
+        return Attempt(shard, self.plan.items(shard))
 
     def can_queue_ahead(self, workers: int) -> bool:
         """Whether a busy worker may take a second shard without leaving another one idle."""

@@ -12,8 +12,9 @@ from prcwm.engine.parts import Receipt
 from prcwm.engine.pool import Pool
 from prcwm.engine.replica import Lost, Replica
 
-_TICK = 0.5  # seconds between rounds of heartbeats, in a pool of up to 100
-_CALLS_A_RESULT = 50
+_TICK = 0.5  # seconds between rounds of heartbeats
+_HEARTBEATS_A_TICK = 100  # a larger pool gets its rounds less often
+_CALLS_A_RESULT = 50  # a round waits for one more result for each so many calls in flight
 
 
 @dataclass
@@ -44,7 +45,8 @@ class Dispatcher:
                 replica.watch(self.deadline)
         self.pool.resize(shards_left)
         self.on_tick(sum(replica.items_done for replica in self.pool.replicas))
-        self._next_tick = time.monotonic() + _TICK * max(1, len(self.pool.replicas) / 100)
+        ticks = max(1, len(self.pool.replicas) / _HEARTBEATS_A_TICK)
+        self._next_tick = time.monotonic() + _TICK * ticks
 
     def _hand_out(self) -> None:
         """One shard each, then a second, which is read while the first computes and uploads."""
@@ -53,7 +55,7 @@ class Dispatcher:
             if self.backlog and not replica.calls:
                 replica.start(self.backlog.take(), self.batch_size)
         for replica in with_room:
-            has_room = [attempt.alone for attempt in replica.attempts] == [False]
+            has_room = len(replica.attempts) == 1 and not replica.attempts[0].alone
             if has_room and self.backlog.can_queue_ahead(len(self.pool.replicas)):
                 replica.start(self.backlog.take_fresh(), self.batch_size)
 
@@ -65,7 +67,8 @@ class Dispatcher:
             return
         # A round costs time for every call in flight, so a large pool's results are gathered.
         ray.wait(list(calls), num_returns=1 + len(calls) // _CALLS_A_RESULT, timeout=_TICK)
-        for call in ray.wait(list(calls), num_returns=len(calls), timeout=0)[0]:
+        finished, _ = ray.wait(list(calls), num_returns=len(calls), timeout=0)
+        for call in finished:
             if calls[call].is_killed:
                 continue
             with self._replacing_if_lost(calls[call]):

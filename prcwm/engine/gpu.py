@@ -7,7 +7,8 @@ from pathlib import Path
 from prcwm.errors import JobError
 
 LOGICAL_VARIABLE = "PRCWM_LOGICAL_GPUS"  # set on a node whose GPUs exist only in Ray's books
-_DRIVER_FILE, _DEVICES = Path("/proc/driver/nvidia/version"), Path("/dev")
+_DRIVER_FILE = Path("/proc/driver/nvidia/version")
+_DEVICES = Path("/dev")
 _MOUNTED_LIBRARIES = Path("/usr/local/nvidia/lib64")  # where GKE puts the driver's
 _OLDEST_DRIVER = {12: 525, 13: 580}  # by CUDA's major version
 

@@ -19,8 +19,9 @@ Row = dict[str, Any]
 class Item(Protocol):
     """A small, picklable description of one input.
 
-    The planner also uses `.size` (bytes), `.group` (items that are cheap to read together) and
-    `.location` (a file that workers must be able to see), where an item has them.
+    The engine also uses `.size` (bytes), `.group` (items that are cheap to read together) and
+    `.location` (a file that workers must be able to see), where an item has them. A dry run
+    counts its `.error`.
     """
 
     @property
@@ -89,7 +90,9 @@ class Needs:
 
 
 def _known_errors(items: Sequence[Any]) -> Iterator[Any]:
-    return (RowError(error) if (error := getattr(item, "error", None)) else item for item in items)
+    for item in items:
+        error = getattr(item, "error", None)
+        yield RowError(error) if error else item
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import math
 import secrets
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -16,13 +15,13 @@ from typing_extensions import TypedDict
 
 from prcwm.compat.manifests import UNSTATED_VERSION
 from prcwm.data.locations import Location
-from prcwm.engine.plan import SpooledPlan
+from prcwm.engine.plan import SpooledPlan, evenly_spaced
 from prcwm.errors import InputError
 from prcwm.version import __version__
 
 NAME = "_job.json"
 VERSION = 2  # of a job with a stored plan. Any other is written as 1
-_LANDMARKS = 32
+_LANDMARKS = 32  # at most: enough to say where an input changed, in a manifest that stays small
 
 
 class Landmark(TypedDict):
@@ -52,7 +51,6 @@ class Manifest:
 
     @classmethod
     def new(cls, job: str, settings: Mapping[str, Any], source: str, plan: SpooledPlan) -> Self:
-        step = math.ceil(len(plan.shards) / _LANDMARKS) or 1
         return cls(
             job=job,
             settings=_as_json(settings),
@@ -62,7 +60,7 @@ class Manifest:
             shard_rows=plan.shard_rows,
             landmarks=[
                 {"shard": shard.index, "last_id": shard.last_id, "digest": shard.digest}
-                for shard in reversed(plan.shards[::-step])
+                for shard in evenly_spaced(plan.shards, _LANDMARKS)
             ],
             nonce=secrets.token_hex(16),
             created=datetime.now(UTC).isoformat(timespec="seconds"),
@@ -144,7 +142,7 @@ class Manifest:
             raise self.changed_input(output, "; ".join(changes))
 
     def changed_input(self, output: Location, change: str) -> InputError:
-        skipping = ", with this one as --skip-done" * (self.job == "scan")
+        skipping = ", with this one as --skip-done" if self.job == "scan" else ""
         return InputError(
             f"the input has changed since {output} was started on {self.source}: {change}. "
             f"Restore the input to resume, or use another OUTPUT{skipping}."

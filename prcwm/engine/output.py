@@ -48,9 +48,8 @@ def seal(output: Location, manifest: Manifest, finish: Callable[[Location], None
         raise JobError(f"parts of {output} were removed during the job. Run it again.")
     for entry in output.walk() if output.is_local else ():
         # Any other draft may belong to a second driver that is sealing too.
-        if (draft := _DRAFT.fullmatch(entry.relative)) and draft[1].startswith(
-            ("part-", "_receipts")
-        ):
+        draft = _DRAFT.fullmatch(entry.relative)
+        if draft and draft[1].startswith(("part-", "_receipts")):
             entry.location.delete()
     if finish:
         finish(output)

@@ -41,7 +41,10 @@ def list_parts(output: Location) -> dict[int, Location]:
 
 
 def part_entries(output: Location) -> dict[int, Entry]:
-    found = {int(m[1]): e for e in output.walk() if (m := _PART.fullmatch(e.relative))}
+    found = {}
+    for entry in output.walk():
+        if match := _PART.fullmatch(entry.relative):
+            found[int(match[1])] = entry
     return dict(sorted(found.items()))
 
 

@@ -11,16 +11,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import chain, count, repeat, takewhile
-from typing import Any
+from itertools import repeat
+from typing import Any, TypeVar
 
 from prcwm.errors import StorageError
 
-SHARD_BYTES = 2**30  # of input
+SHARD_BYTES = 2**30  # of input, which bounds the work that is lost with a worker
 FEWEST_BATCHES = 2  # in a shard, so that one is read while another is computed
 _SHARDS_PER_WORKER = 16  # so that the last shards leave little of the pool idle
-_FIRST_ROWS = 128
-_SECONDS_BETWEEN_NOTICES = 30.0
+_FIRST_ROWS = 128  # in the first shards of a ramp, so that work starts early
+_SECONDS_BETWEEN_NOTICES = 30.0  # so that a long listing does not look like a hang
+
+T = TypeVar("T")
 
 _log = logging.getLogger(__name__)
 
@@ -105,18 +107,25 @@ class SpooledPlan(Plan):
 
     def recut(self, shard_rows: int) -> None:
         if shard_rows != self.shard_rows:
-            other = SpooledPlan(chain.from_iterable(map(self.items, range(self.count))), shard_rows)
+            items = (item for index in range(self.count) for item in self.items(index))
+            other = SpooledPlan(items, shard_rows)
             self.close()
-            vars(self).update(vars(other))
+            self.shard_rows = shard_rows
+            self.count = other.count
+            self.shards = other.shards
+            self._spans = other._spans
+            self._spool = other._spool
 
     def close(self) -> None:
         self._spool.close()
 
     def _append(self, data: bytes) -> tuple[int, int]:
-        offset, rest = self._spool.tell(), memoryview(data)
+        offset = self._spool.tell()
+        rest = memoryview(data)
         try:
             while rest:
-                rest = rest[self._spool.write(rest) :]
+                written = self._spool.write(rest)
+                rest = rest[written:]
         except OSError as error:
             raise StorageError(
                 f"cannot keep the shard plan in {tempfile.gettempdir()}: {error.strerror}. "
@@ -140,18 +149,32 @@ def cut_into_shards(
 
     Then a job of unknown length has several for each worker, wherever it ends.
     """
-    doubling = takewhile(
-        lambda rows: ramp and rows < shard_rows, (_FIRST_ROWS << k for k in count())
-    )
-    sizes = chain((rows for rows in doubling for _ in range(ramp)), repeat(shard_rows))
-    digest, inputs, noticed = hashlib.blake2b(digest_size=16), 0, time.monotonic()
-    for index, chunk in enumerate(_cut(items, sizes)):
-        digest.update(f"{' '.join(item.fingerprint for item in chunk)}\n".encode())
+    digest = hashlib.blake2b(digest_size=16)
+    inputs = 0
+    noticed = time.monotonic()
+    for index, chunk in enumerate(_cut(items, _shard_sizes(shard_rows, ramp))):
+        fingerprints = " ".join(item.fingerprint for item in chunk)
+        digest.update(f"{fingerprints}\n".encode())
         yield Shard(index, len(chunk), chunk[-1].id, digest.hexdigest()), chunk
         inputs += len(chunk)
         if time.monotonic() - noticed > _SECONDS_BETWEEN_NOTICES:
             _log.info("listing the input: %s so far", f"{inputs:,}")
             noticed = time.monotonic()
+
+
+def evenly_spaced(values: Sequence[T], most: int) -> list[T]:
+    """At most so many of them, in order, and always the last."""
+    step = max(1, math.ceil(len(values) / most))
+    first = (len(values) - 1) % step
+    return list(values[first::step])
+
+
+def _shard_sizes(shard_rows: int, ramp: int) -> Iterator[int]:
+    rows = _FIRST_ROWS
+    while rows < shard_rows:
+        yield from repeat(rows, ramp)
+        rows *= 2
+    yield from repeat(shard_rows)
 
 
 def _unpickled(data: bytes) -> list[Any]:
@@ -161,15 +184,20 @@ def _unpickled(data: bytes) -> list[Any]:
 def _cut(items: Iterable[Any], sizes: Iterator[int]) -> Iterator[list[Any]]:
     """Full shards, except that a group which would straddle two moves whole into the second."""
     chunk: list[Any] = []
-    held, group, group_start, most_rows = 0, None, 0, next(sizes)
+    held = 0  # bytes
+    group = None
+    group_start = 0  # where the last item's group begins in the chunk
+    most_rows = next(sizes)
     for item in items:
         previous, group = group, getattr(item, "group", None)
         if group is None or group != previous:
             group_start = len(chunk)
         if len(chunk) >= most_rows or held >= SHARD_BYTES:
-            end = group_start or len(chunk)
+            end = group_start or len(chunk)  # a group that fills the chunk has to be split
             yield chunk[:end]
-            chunk, group_start, most_rows = chunk[end:], 0, next(sizes)
+            chunk = chunk[end:]
+            group_start = 0
+            most_rows = next(sizes)
             held = sum(getattr(carried, "size", 0) for carried in chunk)
         chunk.append(item)
         held += getattr(item, "size", 0)

@@ -12,7 +12,9 @@ from prcwm.errors import InputError, JobError
 
 _MOST_FAILED_STARTS = 3  # in a row, for each worker of the pool
 _LONGEST_PAUSE = 60.0  # before another start, while other workers carry the job
-_FIRST_NOTICE, _NOTICE_EVERY = 30.0, 300.0
+_FIRST_NOTICE = 30.0  # seconds that workers may wait for a place before the user is told
+_NOTICE_EVERY = 300.0  # seconds, since new nodes take minutes to start
+_MOST_DOUBLINGS = 9  # of the pause, so that the power stays small
 
 _log = logging.getLogger(__name__)
 
@@ -20,9 +22,13 @@ _log = logging.getLogger(__name__)
 class Pool:
     def __init__(self, shape: Shape, assignment: Assignment, options: RunOptions) -> None:
         self.replicas: list[Replica] = []
-        self._shape, self._assignment, self._options = shape, assignment, options
+        self._shape = shape
+        self._assignment = assignment
+        self._options = options
         self._size = options.workers or 1
-        self._failed_starts, self._has_loaded, self._next_start = 0, False, 0.0
+        self._failed_starts = 0
+        self._has_loaded = False
+        self._next_start = 0.0
         self._last_staffed = time.monotonic()
         self._next_notice = time.monotonic() + _FIRST_NOTICE
         self._shortfall = 0
@@ -45,7 +51,8 @@ class Pool:
         self._report_waiting(max(0, wanted - capacity), describe(nodes))
 
     def loaded(self, place: str) -> None:
-        self._failed_starts, self._has_loaded = 0, True
+        self._failed_starts = 0
+        self._has_loaded = True
         _log.info("worker ready on %s", place)
 
     def drop(self, replica: Replica, lost: Lost) -> bool:
@@ -59,7 +66,8 @@ class Pool:
         if not replica.ready:
             self._failed_starts += 1
             if any(other.ready for other in self.replicas):
-                pause = 0 if node_died else min(2.0 ** min(self._failed_starts, 9), _LONGEST_PAUSE)
+                doublings = min(self._failed_starts, _MOST_DOUBLINGS)
+                pause = 0 if node_died else min(2.0**doublings, _LONGEST_PAUSE)
                 self._next_start = time.monotonic() + pause
             elif self._failed_starts >= _MOST_FAILED_STARTS * (len(self.replicas) + 1):
                 raise JobError(f"workers keep failing as they start ({why}).") from lost

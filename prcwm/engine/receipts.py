@@ -17,9 +17,10 @@ from prcwm.errors import StorageError
 from prcwm.threads import ordered_map
 
 NAME = "_receipts.jsonl.gz"
-_READERS = 32
-_FEWEST_WORTH_SAVING = 8
-_SECONDS_BETWEEN_SAVES, _SHARE_OF_TIME = 10.0, 0.02
+_READERS = 32  # threads, which mostly wait for storage
+_FEWEST_WORTH_SAVING = 8  # fewer footers are read about as quickly as the copy
+_SECONDS_BETWEEN_SAVES = 10.0  # at least, since each save rewrites the whole file
+_SHARE_OF_TIME = 0.02  # of the driver's, at most, which it needs for handing out shards
 
 
 def read_receipts(output: Location, manifest: Manifest) -> list[Receipt]:
@@ -42,9 +43,11 @@ class ReceiptSaver:
     """Saves a list that grows, for a small share of the driver's time."""
 
     def __init__(self, output: Location, receipts: list[Receipt]) -> None:
-        self._output, self._receipts = output, receipts
+        self._output = output
+        self._receipts = receipts
         self._members: list[bytes] = []  # gzip members can be joined, so each is packed once
-        self._count, self._due = 0, 0.0
+        self._count = 0  # of the receipts that are packed
+        self._due = 0.0
 
     def save_if_due(self) -> None:
         if time.monotonic() >= self._due:
@@ -55,7 +58,8 @@ class ReceiptSaver:
             return
         lines = (f"{json.dumps(asdict(each))}\n" for each in self._receipts[self._count :])
         self._members.append(gzip.compress("".join(lines).encode(), mtime=0))
-        self._count, started = len(self._receipts), time.monotonic()
+        self._count = len(self._receipts)
+        started = time.monotonic()
         with suppress(StorageError):  # the parts' own writes will say so
             (self._output / NAME).write_bytes(b"".join(self._members))
         now = time.monotonic()

@@ -8,7 +8,8 @@ from prcwm.engine.options import RunOptions
 
 Node = dict[str, float]  # Ray's resources
 
-_MOST_CPUS_BESIDE_A_GPU = 4
+_MOST_CPUS_BESIDE_A_GPU = 4  # they only read and encode for it
+_ROUNDING = 1e-6  # so that a quotient just short of a whole number counts as that
 
 
 @dataclass(frozen=True)
@@ -30,10 +31,11 @@ class Shape:
         return threads if self.gpus else {**threads, "CUDA_VISIBLE_DEVICES": ""}
 
     def _fit(self, node: Node) -> int:
-        by_cpu = int(node.get("CPU", 0) / self.cpus + 1e-6)
+        by_cpu = int(node.get("CPU", 0) / self.cpus + _ROUNDING)
         if not self.gpus:
             return by_cpu
-        return min(by_cpu, int(node.get("GPU", 0)) * int(1 / self.gpus + 1e-6))
+        on_one_gpu = int(1 / self.gpus + _ROUNDING)
+        return min(by_cpu, int(node.get("GPU", 0)) * on_one_gpu)
 
 
 def choose_shape(needs: Needs, options: RunOptions, nodes: list[Node], can_grow: bool) -> Shape:
@@ -60,7 +62,8 @@ def choose_shape(needs: Needs, options: RunOptions, nodes: list[Node], can_grow:
 
 def describe(nodes: list[Node]) -> str:
     cpus, gpus = (sum(node.get(kind, 0) for node in nodes) for kind in ("CPU", "GPU"))
-    return f"{gpus:g} GPU and {cpus:g} CPU on {len(nodes)} node{'s' * (len(nodes) != 1)}"
+    noun = "node" if len(nodes) == 1 else "nodes"
+    return f"{gpus:g} GPU and {cpus:g} CPU on {len(nodes)} {noun}"
 
 
 def _whole(cpus: float) -> float:

@@ -24,7 +24,7 @@ from prcwm.engine.status import Status, Summary
 from prcwm.errors import InputError, JobError, StorageError
 
 _SHARDS_OF_A_SIZE = 4  # for each worker, while the shards of a stored plan grow
-_SLOWDOWN_WITHOUT_GPU = 24
+_SLOWDOWN_WITHOUT_GPU = 24  # of the deadline, for a stage that wants a GPU and has none
 
 _log = logging.getLogger(__name__)
 
@@ -214,7 +214,9 @@ class _Run:
         except (KeyboardInterrupt, JobError, StorageError):
             _log.warning(
                 "stopped with %d of %d shards safe in %s. Run the same command again to resume.",
-                *(len(self.receipts), self.plan.count, self.job.output),
+                len(self.receipts),
+                self.plan.count,
+                self.job.output,
             )
             raise
 

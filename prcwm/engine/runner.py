@@ -87,10 +87,16 @@ class Runner:
             self.steps += 1
 
     def _compute(self, work: Work, pairs: Iterator[tuple[Any, Any]]) -> list[Future[list[Row]]]:
-        work.started, failures, encoded = time.time(), self._failures, []
+        work.started = time.time()
+        failures = self._failures
+        encoded = []
         while batch := list(islice(pairs, min(work.batch_size, self._fits or work.batch_size))):
-            results = iter(self._process([x for _, x in batch if not isinstance(x, RowError)]))
-            outcomes = [(i, x if isinstance(x, RowError) else next(results)) for i, x in batch]
+            readable = [value for _, value in batch if not isinstance(value, RowError)]
+            results = iter(self._process(readable))
+            outcomes = [
+                (item, value if isinstance(value, RowError) else next(results))
+                for item, value in batch
+            ]
             encoded.append(self._encoder.submit(self._encode, outcomes))
             work.done += len(batch)
         if work.blamed or self._failures > failures:
@@ -105,11 +111,13 @@ class Runner:
         try:
             return [result for _, result in zip(inputs, self.stage.process(inputs), strict=True)]
         except RowError as error:
-            failure, size = RowError(str(error)), 1  # a copy, without the traceback's tensors
+            failure = RowError(str(error))  # a copy, without the traceback's tensors
+            size = 1
         except (MemoryError, RuntimeError) as error:
             if not is_out_of_memory(error):
                 raise
-            failure, size = RowError("out of memory: this row alone does not fit"), len(inputs) // 2
+            failure = RowError("out of memory: this row alone does not fit")
+            size = len(inputs) // 2
             self._fits = size or None  # if one row was the cause, larger batches were not
             if size:
                 _log.warning("out of memory with %d rows at once; trying %d", len(inputs), size)

@@ -34,6 +34,7 @@ def read_sample(plan: Plan, trial: Trial) -> Sample:
     errors, examples = Counter[str](), dict[str, str]()
     for item, outcome in zip(items, trial.read(items), strict=True):
         if isinstance(outcome, RowError):
-            errors[cause := error_cause(str(outcome))] += 1
+            cause = error_cause(str(outcome))
+            errors[cause] += 1
             examples.setdefault(cause, f"{item.id}: {outcome}")
     return Sample(len(items), dict(errors.most_common()), list(examples.values()))

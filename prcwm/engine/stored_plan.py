@@ -7,7 +7,6 @@ shards runs, so every driver and every rerun means the same items by a shard's n
 
 import gzip
 import json
-import math
 import re
 import threading
 import zlib
@@ -16,19 +15,23 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 from prcwm.data.locations import Location
 from prcwm.data.source import Codec
 from prcwm.engine.manifest import Manifest
-from prcwm.engine.plan import Plan, ShardItems, cut_into_shards
+from prcwm.engine.plan import Plan, ShardItems, cut_into_shards, evenly_spaced
 from prcwm.errors import JobError
 from prcwm.threads import read_ahead
 
-FOLDER, _END = "_plan", "end.json"
+FOLDER = "_plan"
+_END = "end.json"
 _SEGMENT = re.compile(r"(\d{8,})\.jsonl\.gz")
-_SEGMENT_ROWS = 8192
+_SEGMENT_ROWS = 8192  # at least, so that small shards share one write
 _COMPARED = 64  # segments, against which a rerun checks the input
+_SEGMENTS_AHEAD = 2  # that are listed while one is being written
+_CLOSING_SECONDS = 5.0  # that the listing gets to stop
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,8 @@ class StoredPlan(Plan):
         stored = _reach_of(self._folder, self._starts[-1]) if self._starts else _Reach()
         self.count, self.inputs = stored.shards, stored.inputs
         self._error: BaseException | None = None
-        self._closed, self._has_begun = threading.Event(), threading.Event()
+        self._closed = threading.Event()
+        self._has_begun = threading.Event()
         self._thread = threading.Thread(target=self._run, args=(items,), name="plan", daemon=True)
         self._thread.start()
 
@@ -84,11 +88,11 @@ class StoredPlan(Plan):
     def close(self) -> None:
         """Nothing is written after this, unless storage hangs."""
         self._closed.set()
-        self._thread.join(5)
+        self._thread.join(_CLOSING_SECONDS)
 
     def _run(self, items: Iterable[Any]) -> None:
         try:
-            with read_ahead(lambda: self._new_segments(items), 2) as segments:
+            with read_ahead(lambda: self._new_segments(items), _SEGMENTS_AHEAD) as segments:
                 for reach, data in segments:
                     if self._closed.is_set():
                         return
@@ -103,23 +107,31 @@ class StoredPlan(Plan):
             self._has_begun.set()
 
     def _new_segments(self, items: Iterable[Any]) -> Iterator[tuple[_Reach, bytes]]:
-        manifest, stored, was_complete = self._manifest, self.count, self.is_complete
-        starts, step = self._starts[:], math.ceil(len(self._starts) / _COMPARED) or 1
-        compared = dict([*zip([*starts[1:], stored], starts, strict=False)][::-step])  # by its end
-        reach, agreed, lines, rows = _Reach(), _Reach(), list[str](), 0
+        """Checks the items against what is stored, and packs those that lie beyond it."""
+        manifest = self._manifest
+        stored = self.count
+        was_complete = self.is_complete
+        spans = list(pairwise([*self._starts, stored]))
+        compared = {end: start for start, end in evenly_spaced(spans, _COMPARED)}
+        reach = _Reach()
+        agreed = _Reach()  # up to where the input is known to be unchanged
+        lines: list[str] = []
+        rows = 0
         for shard, chunk in cut_into_shards(items, manifest.shard_rows, manifest.ramp):
             if self._closed.is_set():
                 return
             reach = _Reach(shard.index + 1, reach.inputs + shard.size, shard.last_id, shard.digest)
             if reach.shards in compared:
-                if (known := _reach_of(self._folder, compared[reach.shards])) != reach:
+                known = _reach_of(self._folder, compared[reach.shards])
+                if known != reach:
                     raise self._changed(agreed, f"id {known.last_id!r}")
                 agreed = reach
             elif reach.shards > stored and was_complete:
                 raise self._changed(agreed, "the end")
             if reach.shards > stored:
                 lines.append(json.dumps(self._codec.dump(chunk)))
-                if (rows := rows + shard.size) >= _SEGMENT_ROWS:
+                rows += shard.size
+                if rows >= _SEGMENT_ROWS:
                     yield reach, _packed(reach, lines)
                     lines, rows = [], 0
         if reach.shards < stored:
@@ -162,21 +174,28 @@ def _segment(folder: Location, start: int) -> Location:
 
 
 def _segment_starts(folder: Location) -> list[int]:
-    return sorted(int(m[1]) for e in folder.walk() if (m := _SEGMENT.fullmatch(e.relative)))
+    matches = (_SEGMENT.fullmatch(entry.relative) for entry in folder.walk())
+    return sorted(int(match[1]) for match in matches if match)
 
 
 def _packed(reach: _Reach, lines: list[str]) -> bytes:
-    return gzip.compress("\n".join([json.dumps(asdict(reach)), *lines]).encode(), 1, mtime=0)
+    text = "\n".join([json.dumps(asdict(reach)), *lines])
+    return gzip.compress(text.encode(), compresslevel=1, mtime=0)
+
+
+def _lines_of(segment: Location) -> list[bytes]:
+    return gzip.decompress(segment.read_bytes()).split(b"\n")
 
 
 def _reach_of(folder: Location, start: int) -> _Reach:
-    with _refusing_damage(segment := _segment(folder, start)):
-        return _Reach(**json.loads(gzip.decompress(segment.read_bytes()).partition(b"\n")[0]))
+    segment = _segment(folder, start)
+    with _refusing_damage(segment):
+        return _Reach(**json.loads(_lines_of(segment)[0]))
 
 
 def _read_shard(segment: Location, number: int, load: Callable[[Any], list[Any]]) -> list[Any]:
     with _refusing_damage(segment):
-        return load(json.loads(gzip.decompress(segment.read_bytes()).split(b"\n")[1 + number]))
+        return load(json.loads(_lines_of(segment)[1 + number]))
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from prcwm.engine import session
 from prcwm.errors import InputError, JobError
 
 _PACKAGE = Path(__file__).resolve().parents[1]
-_RECONNECT_SECONDS = 120.0
+_RECONNECT_SECONDS = 120.0  # the job runs on meanwhile, so a short outage is waited out
 _UNREACHABLE = (OSError, RuntimeError, aiohttp.ClientError)
 _CHATTY_LOGGERS = (
     "dashboard.modules.dashboard_sdk",

@@ -33,6 +33,8 @@ from prcwm.version import __version__
 # The thread that drives a GPU needs Python's lock for every kernel, and would wait 5 ms each time
 # that another thread holds it.
 _SWITCH_SECONDS = 0.0002
+_WITNESS_CANDIDATES = 256  # items. Each local one costs the driver a look-up
+_MOST_WITNESSES = 8  # files. So many are unlikely to be deleted together
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,7 +74,8 @@ class Worker:
         place = f"{socket.gethostname()} ({ray.util.get_node_ip_address()})"
         manifest = Manifest.read(assignment.output)
         lacks_output = manifest is None or manifest.identity != assignment.job
-        if unseen := assignment.output if lacks_output else self._unseen_input():
+        unseen = assignment.output if lacks_output else self._unseen_input()
+        if unseen:
             raise InputError(
                 f"the worker on {place} cannot see {unseen}, which the driver can. "
                 "Use a bucket, or a file system that every node mounts at the same path."
@@ -146,8 +149,11 @@ def _room_on_this_node() -> int:
 
 def find_witnesses(items: Sequence[Any]) -> list[Location]:
     """A few local input files. A worker that sees none of them lacks the mount, not the files."""
-    locations = dict.fromkeys(getattr(item, "location", None) for item in items[:256])
-    return [place for place in locations if place and place.is_local and _is_visible(place)][:8]
+    locations = dict.fromkeys(
+        getattr(item, "location", None) for item in items[:_WITNESS_CANDIDATES]
+    )
+    visible = [place for place in locations if place and place.is_local and _is_visible(place)]
+    return visible[:_MOST_WITNESSES]
 
 
 def _is_visible(file: Location) -> bool:
