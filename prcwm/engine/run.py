@@ -169,7 +169,9 @@ class _Run:
         from prcwm.engine.pool import Pool
         from prcwm.engine.worker import Assignment, find_witnesses
 
-        job, plan, needs = self.job, self.plan, self.job.needs
+        job = self.job
+        plan = self.plan
+        needs = self.job.needs
         plan.wait_for_a_shard()
         backlog = Backlog(plan, {receipt.shard for receipt in self.receipts})
         saver = ReceiptSaver(job.output, self.receipts)

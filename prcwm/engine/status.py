@@ -32,8 +32,12 @@ class Status:
     def of(
         output: Location, manifest: Manifest, receipts: Iterable[Receipt], listed: bool = True
     ) -> "Status":
-        errors, counts, made_with = Counter[str](), Counter[str](), Counter[str]()
-        spans, inputs, rows = [], 0, 0
+        errors = Counter[str]()
+        counts = Counter[str]()
+        made_with = Counter[str]()
+        spans = []
+        inputs = 0
+        rows = 0
         for receipt in receipts:
             errors.update(receipt.errors)
             counts.update(receipt.counts)

@@ -93,7 +93,9 @@ class Worker:
 
     def run(self, shard: int, work: Work) -> Receipt:
         assert self._runner
-        output, job, stage = self._assignment.output, self._assignment.job, self._runner.stage
+        output = self._assignment.output
+        job = self._assignment.job
+        stage = self._runner.stage
         if part_location(output, shard).stat():  # by another driver, or a worker given up for lost
             return read_receipt(output, shard, job)
         self._in_hand[shard] = work

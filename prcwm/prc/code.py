@@ -20,8 +20,8 @@ from prcwm.prc.xof import Field
 
 LENGTHS = range(256, 2**22 + 1)
 MESSAGE_BITS = range(16384 + 1)
-USUAL_FPR = 1e-9
-USUAL_LENGTH = 4 * 64 * 64
+USUAL_FPR = 1e-9  # one false flag in a billion unmarked images, at most
+USUAL_LENGTH = 4 * 64 * 64  # the latent of Stable Diffusion at 512 px
 LEVELS = 7  # a soft sign of ±1 in `PoseSamples`, which are small so that they stay in the cache
 
 
@@ -162,9 +162,11 @@ class CodeParameters(ABC):
     def longest_message(self, n: int) -> int | None:
         """The most bits, in whole bytes, that fit with the other parameters as they are."""
         sizes = MESSAGE_BITS[::8]
-        fitting = bisect(
-            sizes, False, key=lambda bits: not replace(self, message_bits=bits).fits(n)
-        )
+
+        def is_too_long(bits: int) -> bool:
+            return not replace(self, message_bits=bits).fits(n)
+
+        fitting = bisect(sizes, False, key=is_too_long)  # how many sizes come before the first True
         return sizes[fitting - 1] if fitting else None
 
     def remedy(self, n: int) -> str:

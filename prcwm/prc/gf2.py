@@ -99,6 +99,7 @@ def complete(rows: NDArray[np.unsignedinteger], checks: Positions) -> None:
             rows[new, word] = total
 
 
+# Each shift of it has other top six bits (Leiserson, Prokop and Randall, 1998).
 _DE_BRUIJN = 0x03F79D71B4CB0A89
 _BIT_OF = np.argsort([(_DE_BRUIJN << bit) % 2**64 >> 58 for bit in range(64)])
 

@@ -19,7 +19,7 @@ from prcwm.prc.paper.pickles import Refused, as_array, as_bits, as_row_positions
 from prcwm.prc.paper.stored import assemble, code_to_bytes, free_positions
 from prcwm.prc.xof import xof
 
-_MAX_BYTES = 2**30
+_MAX_BYTES = 2**30  # of a pickle of the authors' code, which is read whole
 
 
 def import_key(location: LocationLike) -> Key:
@@ -43,7 +43,9 @@ def _convert(pickled: Any) -> tuple[PaperParameters, PaperCode]:
         halves = zip(encoding, (generator, pad, tests, g, eta), strict=True)
         if not all(np.array_equal(as_array(a), as_array(b)) for a, b in halves):
             raise Refused("its two halves are from different keys")
-        generator, pad, tests = as_bits(generator, 2), as_bits(pad, 1), as_bits(tests, 1)
+        generator = as_bits(generator, 2)
+        pad = as_bits(pad, 1)
+        tests = as_bits(tests, 1)
         fpr, eta, g, t = (as_array(number).item() for number in (fpr, eta, g, t))
         n, k = generator.shape
         rows = as_row_positions(parity, n, t)

@@ -19,7 +19,7 @@ from prcwm.prc.xof import xof
 
 FORMAT = "prcwm-key"
 CODES = {kind.version: kind for kind in (PaperParameters, RobustParameters, IndexedParameters)}
-_MAX_BYTES = 2**27
+_MAX_BYTES = 2**27  # of a key file, which is read whole. An imported key holds its matrices
 
 Built = TypeVar("Built")
 

@@ -19,11 +19,13 @@ TILES = 4  # along each side of a channel
 _RUNG = 0.5
 _TOP_RUNG = 4.0  # all but noiseless
 _USUAL_LOWEST_RUNG = -3.0  # serves ρ down to 0.08, which is below what any code reads at 512 px
-_USUAL_LENGTH = 4 * 64 * 64
+_USUAL_LENGTH = 4 * 64 * 64  # the latent of Stable Diffusion at 512 px
 _MEDIAN_MAGNITUDE = 0.6745  # of a standard normal
 _CLIP = 4.0  # standard deviations
-_SUREST = np.float32(1 - 2.0**-20)
-_PATCH = 8
+_SUREST = np.float32(1 - 2.0**-20)  # of a soft sign, so that its log-odds are finite
+_PATCH = 8  # cells along a side of the squares whose loudness is compared
+_PRIOR_ROUNDS = 10  # of expectation-maximisation (Dempster, Laird and Rubin, 1977)
+_SAMPLED = 1024  # values, about, of which the median is taken
 _UNEVEN = 0.1  # the variance of the patches' log power, which is 0.03 for even noise
 
 
@@ -68,7 +70,7 @@ class Observation:
         table = self.fit(signs)
         likelihood = np.exp(table - table.max(axis=2, keepdims=True)) + 1e-30
         posterior = np.ones_like(table)
-        for _ in range(10):  # fits a prior over the gains to each channel
+        for _ in range(_PRIOR_ROUNDS):  # fits a prior over the gains to each channel
             posterior = likelihood * posterior.mean(axis=1, keepdims=True)
             posterior /= posterior.sum(axis=2, keepdims=True)
         by_tile = posterior.reshape(-1, len(self._gains)).astype(np.float32)
@@ -102,9 +104,10 @@ def as_planes(values: ArrayLike) -> NDArray[np.floating]:
         with np.errstate(over="ignore"):
             array = array.astype(np.float64)
     finite = np.isfinite(array)
-    return (array if finite.all() else np.where(finite, array, 0)).reshape(
-        (1, 1, 1, *array.shape)[-3:]
-    )
+    if not finite.all():
+        array = np.where(finite, array, 0)
+    three_axes = (1, 1, 1, *array.shape)[-3:]
+    return array.reshape(three_axes)
 
 
 def leanings_of_soft(soft: NDArray[np.floating]) -> NDArray[np.float32]:
@@ -143,7 +146,8 @@ def _standardised(z: NDArray[np.floating]) -> NDArray[np.float32]:
     magnitudes = np.abs(z[z != 0]) if not z.all() else np.abs(z.ravel())
     if not magnitudes.size:
         return np.zeros(z.shape, np.float32)
-    sample = magnitudes[:: magnitudes.size // 1024 | 1]
+    stride = (magnitudes.size // _SAMPLED) | 1  # odd, so that it does not keep to a few columns
+    sample = magnitudes[::stride]
     median = np.partition(sample, sample.size // 2)[sample.size // 2]
     with np.errstate(over="ignore", under="ignore"):
         return np.clip(z / median * _MEDIAN_MAGNITUDE, -1e6, 1e6).astype(np.float32, copy=False)
@@ -184,7 +188,7 @@ def _log_products(
         for g in range(gains):
             products[tile, g] *= 1 + sign * ladder[i, g]
         factors[tile] += 1
-        if factors[tile] & 31 == 0:  # 32 factors of 2^−16 are still far from underflow
+        if factors[tile] % 32 == 0:  # 32 factors of 2^−16 are still far from underflow
             for g in range(gains):
                 logs[tile, g] += np.log(products[tile, g])
                 products[tile, g] = 1

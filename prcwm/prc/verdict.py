@@ -6,7 +6,7 @@ from numbers import Real
 from prcwm.data.messages import message_text
 from prcwm.errors import InputError
 
-MIN_FPR = 1e-100
+MIN_FPR = 1e-100  # far below any real need, and far above where a float underflows
 
 
 @dataclass(frozen=True)

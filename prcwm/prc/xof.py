@@ -11,7 +11,7 @@ from prcwm.compiled import compiled
 
 Field = bytes | str | int
 
-_BLOCK_WORDS = 8192
+_BLOCK_WORDS = 8192  # drawn at once by `word_stream`. It is part of key format 1
 
 
 def xof(length: int, *fields: Field) -> bytes:
@@ -54,7 +54,7 @@ def random_uniform(size: int, *fields: Field) -> NDArray[np.float64]:
 
 
 def random_normal(size: int, *fields: Field) -> NDArray[np.float64]:
-    """Standard normal, by the Box-Muller transform."""
+    """Standard normal: √(−2 ln u) · (cos 2πv, sin 2πv), after Box and Muller (1958)."""
     u, v = random_uniform(size + size % 2, *fields).reshape(2, -1)
     radius, angle = np.sqrt(-2 * np.log(u)), 2 * np.pi * v
     return np.concatenate([radius * np.cos(angle), radius * np.sin(angle)])[:size]

@@ -16,7 +16,7 @@ from prcwm.prc.verdict import Verdict
 
 VARIANCE = 1.5  # of the error z′ − z, the paper's default
 _DECODE_SHARE = 1e-3  # either algorithm may flag an image, so the two split the rate
-_SUREST = 1 - 1e-12
+_SUREST = 1 - 1e-12  # of a soft sign, so that its log-odds are finite
 
 
 def paper_verdict(

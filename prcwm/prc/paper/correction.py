@@ -34,7 +34,10 @@ def corrected(code: Matrices, odds: NDArray[np.float32]) -> Bits | None:
 
 
 def ordered_statistics(code: Matrices, odds: NDArray[np.float32]) -> Bits:
-    """The codeword through the surest independent positions, or a confirmed neighbour of it."""
+    """The codeword through the surest independent positions, or a confirmed neighbour of it.
+
+    See Fossorier and Lin (1995).
+    """
     hard, sureness = (odds < 1).astype(np.uint8), np.abs(np.log(odds))
     free_bits = hard[code.free]
     unknown = np.argsort(sureness[code.free])[:_MAX_UNKNOWNS]
@@ -104,7 +107,9 @@ def _confirmed_changes(code: Matrices, free_bits: Bits, effects: Words) -> list[
     """
     dense, expected = code.dense_checks
     (residue,) = _integers(gf2.pack(gf2.multiply(dense, free_bits) ^ expected)[None])
-    return _search(_integers(effects), residue, len(dense) - _CONFIRMING_BITS) if residue else []
+    if not residue:
+        return []
+    return _search(_integers(effects), residue, len(dense) - _CONFIRMING_BITS)
 
 
 def _integers(rows: Words) -> list[int]:

@@ -14,13 +14,17 @@ from prcwm.prc.paper.correction import corrected, ordered_statistics
 from prcwm.prc.paper.matrices import Matrices
 from prcwm.prc.paper.propagation import Floats, Propagation
 
-_STRIDE, _MAX_STRIDES = 4, 12  # rounds between two looks at the beliefs, and looks
+_STRIDE = 4  # rounds between two looks at the beliefs
+_MAX_STRIDES = 12  # looks, after which propagation counts as stalled
 _EMERGING = 0.35  # the strength from which a codeword is worth reading off
-_EMERGED = 0.9
+_EMERGED = 0.9  # the strength at which the codeword is there, so that guessing stops
+_SETTLED = 0.005  # the relative change in strength below which propagation has stopped moving
 _LEARN_GAINS = True  # benchmarks/code_limits.py measures what it buys
-_GUESSES, _WORTH_GUESSING = 128, 4.5  # the score, which under one null in a thousand reaches
-_LONG, _GUESSES_IF_LONG = 2**17, 8  # there a few bits count for little, and 128 take seconds
-_GUESS_ROUNDS = 8
+_GUESSES = 128  # at most, for one latent
+_WORTH_GUESSING = 4.5  # the score, which under one null in a thousand reaches
+_LONG = 2**17  # values, above which a few bits count for little and 128 guesses take seconds
+_GUESSES_IF_LONG = 8  # at most, in such a latent
+_GUESS_ROUNDS = 8  # of propagation, to see whether a guess sets it going
 _PROGRESS_WORTH = 60.0  # nats of a guess's improbability that a gain in strength of 1 makes up for
 
 
@@ -35,8 +39,10 @@ def candidates(
         return
     budget = _GUESSES if code.n <= _LONG else _GUESSES_IF_LONG
     for guess, reached in _guesses(beliefs, strength, budget):
-        if reached > _EMERGING and (yield from _settle(guess, None))[1] > _EMERGED:
-            return
+        if reached > _EMERGING:
+            _, settled = yield from _settle(guess, None)
+            if settled > _EMERGED:
+                return
 
 
 def _settle(
@@ -50,7 +56,7 @@ def _settle(
         previous, strength = strength, beliefs.run(_STRIDE)
         if strength > _EMERGING and (found := corrected(beliefs.code, beliefs.odds)) is not None:
             yield found
-        if abs(strength - previous) < 0.005 * strength:
+        if abs(strength - previous) < _SETTLED * strength:
             break
     if strength > _EMERGING:
         yield ordered_statistics(beliefs.code, beliefs.odds)

@@ -69,6 +69,7 @@ class PaperParameters(CodeParameters):
         if not LENGTHS[0] <= n <= LENGTHS[-1]:
             return False
         d, eta = self.free_bits(n), self.noise_rate(n)
+        # Of n uses of a channel that flips the share η: n · (1 − H(η)), after Shannon (1948).
         capacity = n * (1 + eta * math.log2(eta) + (1 - eta) * math.log2(1 - eta))
         if 0.8 * capacity < d + self.test_bits:
             return False

@@ -31,7 +31,7 @@ _ALLOWED = {
     "_codecs.encode",
     "__builtin__.bytes",
 }
-_MAX_OPCODES = 1_000_000
+_MAX_OPCODES = 1_000_000  # bounds the time that a file which is no key can take
 _LITERALS = {
     *("BININT", "BININT1", "BININT2", "LONG1", "BINFLOAT", "NONE"),
     *("SHORT_BINUNICODE", "BINUNICODE", "SHORT_BINBYTES", "BINBYTES", "BINBYTES8", "BYTEARRAY8"),

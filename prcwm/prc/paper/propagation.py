@@ -1,4 +1,9 @@
-"""Belief propagation on a serial schedule, in odds, so that a round needs no exp or log."""
+"""Belief propagation on a serial schedule, in odds, so that a round needs no exp or log.
+
+A check tells each position the odds of the sum of its others, where two bits of odds a and b sum to
+one of odds (a·b + 1) / (a + b). A position's belief is its prior times all that it is told. See
+Gallager, "Low-density parity-check codes" (1962).
+"""
 
 import copy
 
@@ -12,7 +17,8 @@ from prcwm.prc.paper.matrices import Matrices
 Floats = NDArray[np.float32]
 
 _ONE = np.float32(1)
-_MAX_ODDS, _MAX_MESSAGE = np.float32(1e30), np.float32(1e5)
+_MAX_ODDS = np.float32(1e30)  # of a belief, so that it fits float32 when divided by a message
+_MAX_MESSAGE = np.float32(1e5)  # of a check's odds, so that none is ever certain
 
 
 class Propagation:
@@ -78,11 +84,9 @@ def _propagate(
     The length of `slots` is t. As a tuple's it is known when compiling, which unrolls the loops.
     """
     t = len(slots)
-    others, clamped, before = (
-        np.empty(t, np.float32),
-        np.empty(t, np.float32),
-        np.empty(t, np.float32),
-    )
+    others = np.empty(t, np.float32)
+    clamped = np.empty(t, np.float32)
+    before = np.empty(t, np.float32)
     for _ in range(rounds):
         for w in range(len(checks) - 1, -1, -1):
             for j in range(t):

@@ -1,7 +1,8 @@
 """Scores that need no codeword: the sequential e-value, and sums of checks over many poses.
 
 The sequential e-value bets on each check in turn, and learns from it for the next. docs/proof.md
-has the argument. Scores are natural logarithms.
+has the argument, and Ramdas et al., "Game-theoretic statistics and safe anytime-valid inference"
+(2023), the background. Scores are natural logarithms.
 """
 
 import math
@@ -15,9 +16,10 @@ from prcwm.prc.gf2 import Positions
 from prcwm.prc.observation import Observation
 from prcwm.prc.paper.matrices import Matrices
 
-USUAL_FAINTEST = 7.0
-_GAIN_STEP, _RUNGS = 1.2, 16
-_CAUTION = 0.95
+USUAL_FAINTEST = 7.0  # the score of the faintest mark that decodes, unless the message is short
+_GAIN_STEP = 1.2  # between two rungs of the ladder of gains
+_RUNGS = 16  # which take the gain to 15 times the first
+_CAUTION = 0.95  # of the first gain: the lowest that is decoded with
 _CHECKS_PER_SUBTOTAL = 95  # 95 · LEVELS³ fits 16 bits
 _SUREST = 1 - 2.0**-20  # keeps every factor positive
 
@@ -56,7 +58,9 @@ def climb(code: Matrices, observation: Observation, first: float) -> tuple[float
 
     Rung j has the weight 2^−(j+1), which pays for the choice.
     """
-    gain, score, evidence = first_gain(code), first, first - math.log(2)
+    gain = first_gain(code)
+    score = first
+    evidence = first - math.log(2)
     for rung in range(1, _RUNGS):
         if score <= 0:
             break
@@ -100,7 +104,7 @@ def _bet(
             belief = beliefs[i]
             beliefs[i] = min(max((belief + before[j] * after) * scale, -_SUREST), _SUREST)
             after *= belief
-        if w & 31 == 0:
+        if w % 32 == 0:  # one logarithm serves 32 checks, whose product cannot underflow
             score += np.log(wealth)
             wealth = 1.0
     return score
@@ -130,11 +134,11 @@ def check_sums(
             continue
         if t == 3:
             # Unsigned indices spare the tests for negative ones, and slices would cost more.
-            i, h = (
-                np.uint64(runs[checks[w, 0], 0] + first),
-                np.uint64(runs[checks[w, 1], 0] + first),
-            )
-            m, at, sign = np.uint64(runs[checks[w, 2], 0] + first), np.uint64(first), signs[w]
+            i = np.uint64(runs[checks[w, 0], 0] + first)
+            h = np.uint64(runs[checks[w, 1], 0] + first)
+            m = np.uint64(runs[checks[w, 2], 0] + first)
+            at = np.uint64(first)
+            sign = signs[w]
             for u in range(np.uint64(end - first)):
                 subtotals[at + u] += sign * values[i + u] * values[h + u] * values[m + u]
             continue

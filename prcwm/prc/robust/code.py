@@ -18,9 +18,10 @@ from prcwm.prc.robust.outer import OuterCode
 from prcwm.prc.xof import random_bits, random_uniform, xof
 
 _FAINTEST = 2.0  # the θ² of `decode` from which a mark can be read
-_ROUGH_SHARE = 0.9
-_ROUNDS = 25
-_NEAR_CODEWORDS = 8
+_ROUGH_SHARE = 0.9  # of `promising`, since a rough reading scores less than a full one
+_HIGHEST_POWER = 0.6  # q, as far as the gain goes, which has a pole at 1
+_ROUNDS = 25  # of belief propagation in one attempt
+_NEAR_CODEWORDS = 8  # tried after each attempt. Each costs the opening of a payload
 _LOG_KIND_SHARE = -math.log(2)  # half for the words that carry a message, and half for all words
 
 
@@ -74,7 +75,7 @@ class RobustCode(Code):
         beliefs = Beliefs(self.graph, self.outer, guess)
         soft = observation.soft(self._gain(strength))
         for attempt in range(3):
-            if attempt == 2:
+            if attempt == 2:  # the last one learns each tile's confidence from the first two
                 soft = observation.refitted(beliefs.expected_signs() * self.pad_signs)
             met = beliefs.run(self._edges(soft), _ROUNDS)
             yield self.verified(beliefs.hidden) or self.unverified(beliefs.hidden)
@@ -108,10 +109,12 @@ class RobustCode(Code):
         return growth(self.graph, self._edges(observation.soft(self._gain(_FAINTEST))))
 
     def _score(self, strength: float) -> float:
+        """D · (θ² − 1) / 2, which is about 0 without a mark."""
         return self.graph.side * (strength - 1) / 2
 
     def _gain(self, strength: float) -> float:
-        q = min(max(strength, _FAINTEST) / self.graph.degree, 0.6)
+        """√q / (1 − q), for soft signs of the mean square q = θ² / degree."""
+        q = min(max(strength, _FAINTEST) / self.graph.degree, _HIGHEST_POWER)
         return math.sqrt(q) / (1 - q)
 
     def _edges(self, soft: Floats) -> Floats:

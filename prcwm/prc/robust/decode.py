@@ -17,12 +17,16 @@ from prcwm.prc.robust.inner import Floats, Graph
 from prcwm.prc.robust.outer import OuterCode
 from prcwm.prc.xof import random_normal
 
-_FEWEST_PASSES, _MOST_PASSES, _MEASURED_PASSES = 20, 44, 8
+_FEWEST_PASSES = 20  # at D = 128, for a random start to turn towards a faint mark
+_MOST_PASSES = 44  # which bounds what an unmarked latent can cost
+_MEASURED_PASSES = 8  # the last ones, over which the rate of growth is averaged
 _STIRRING = 1.04  # a rate that earns more passes: after an unlucky start, a mark shows late
-_DENSE_DEGREE, _DENSE_WEIGHT = 48, 18  # edges at a hidden bit: all, and in effect
+_DENSE_DEGREE = 48  # edges at a hidden bit, from which their echoes can be taken out together
+_DENSE_WEIGHT = 18  # the same in effect, (Σ edge²)² / Σ edge⁴, where some edges are erased
 _PAIRED = 96  # the least sure free bits, of which two may be wrong
 _PLAIN = 1e7  # growth from which a guess needs no more passes
 _MAX_LOG_ODDS = 8.0  # halved, as all log-odds here, so that tanh gives the expected sign
+_SUREST = np.float32(0.9999)  # of a check's message, as a sign: it keeps the log-odds finite
 _ONE = np.float32(1)
 
 
@@ -30,13 +34,25 @@ def growth(graph: Graph, edges: Floats) -> tuple[float, Floats]:
     """An estimate of θ², about 1 without a mark, and the guess at u that it ends with.
 
     This is belief propagation linearised about total ignorance: power iteration, less the echo
-    of each hidden bit's own last value. So noise neither grows nor shrinks, however uneven it is.
+    of each hidden bit's own last value. With M the edges as a D × D matrix of unit power a row,
+
+        v ← Mᵀu − e_v·v,    u ← Mv − e_u·u,    θ² ≈ the growth of |u|² in one pass,
+
+    where e is Σ M² at each hidden bit. So noise neither grows nor shrinks, however uneven it is.
+    See Krzakala et al., "Spectral redemption in clustering sparse networks" (2013).
     """
     return _grow(edges, graph.shifts, _start(graph.side))
 
 
 class Beliefs:
-    """Belief propagation on the inner and the outer code together."""
+    """Belief propagation on the inner and the outer code together.
+
+    In halved log-odds, with h the sender's belief less what the receiver last told it,
+
+        an edge sends artanh(edge · tanh h), and a check sends artanh(∏ tanh h).
+
+    See Kschischang, Frey and Loeliger, "Factor graphs and the sum-product algorithm" (2001).
+    """
 
     def __init__(self, graph: Graph, outer: OuterCode, guess: Floats) -> None:
         self._graph, self._outer = graph, outer
@@ -64,8 +80,12 @@ class Beliefs:
         return u[self._graph.ends[0]] * v[self._graph.ends[1]]
 
     def nearest_codewords(self, count: int) -> Iterator[Bits]:
-        """Ordered-statistics decoding: keep the surest independent bits, but for one or two."""
-        belief, self._sum = self._sum, np.zeros_like(self._sum)  # steadier than the last round's
+        """Ordered-statistics decoding: keep the surest independent bits, but for one or two.
+
+        See Fossorier and Lin (1995).
+        """
+        belief = self._sum  # steadier than the last round's
+        self._sum = np.zeros_like(belief)
         order = np.argsort(np.abs(belief))
         reduced, pivots = gf2.echelon(self._outer.matrix, order)
         free = order[~np.isin(order, pivots)]
@@ -85,7 +105,10 @@ class Beliefs:
 
 
 def _costs_of_flips(effects: Bits, pivot_costs: Floats, free_costs: Floats) -> Floats:
-    """[a, b]: the cost of flipping free bits a − 1 and b − 1, where index 0 is no flip."""
+    """[a, b]: the cost of flipping free bits a − 1 and b − 1, where index 0 is no flip.
+
+    It is cost(a) + cost(b), less twice the cost of the pivots that both flip, and so restore.
+    """
     flips = np.pad(effects, ((1, 0), (0, 0))).astype(np.float32)
     single = flips @ pivot_costs + np.pad(free_costs, (1, 0))
     few = slice(_PAIRED)
@@ -122,6 +145,7 @@ def _pass(
         for i in range(np.uint64(side)):
             sign, echo = source[take + i], messages[c, i]
             messages[c, i] = t = edges[c, i] * (sign - echo) / (_ONE - sign * echo)
+            # A polynomial in place of artanh t, which would not vectorise.
             totals[give + i] += t * (_ONE + t * t * (np.float32(0.3) + np.float32(0.6) * t * t))
     return totals[:side] + totals[side:]
 
@@ -142,7 +166,9 @@ def _dense_pass(
         twice[i] = twice[side + i] = unit * source[i]
         target[i] *= -echo[i]
     for c in range(0, rows - 3, 4):  # four rows for each load and store of the target
-        s, t, u = np.uint64(shifts[c]), np.uint64(shifts[c + 1]), np.uint64(shifts[c + 2])
+        s = np.uint64(shifts[c])
+        t = np.uint64(shifts[c + 1])
+        u = np.uint64(shifts[c + 2])
         v = np.uint64(shifts[c + 3])
         for i in range(side):
             near = edges[c, i] * twice[s + i] + edges[c + 1, i] * twice[t + i]
@@ -182,8 +208,10 @@ def _grow(edges: Floats, shifts: Positions, start: Floats) -> tuple[float, Float
     unit, back = np.float32(power**-0.5), (side - shifts).astype(np.int32)
     # Where a few edges carry a hidden bit's weight, each edge's own echo must be taken out.
     is_sparse = len(shifts) < _DENSE_DEGREE or fourths > power**2 / _DENSE_WEIGHT
-    messages = np.zeros((len(shifts) * is_sparse, side), np.float32)
-    guess, other, twice = start.copy(), np.zeros_like(start), np.empty(2 * side, np.float32)
+    messages = np.zeros((len(shifts) if is_sparse else 0, side), np.float32)
+    guess = start.copy()
+    other = np.zeros_like(start)
+    twice = np.empty(2 * side, np.float32)
     powers, rate = np.ones(_MOST_PASSES + 1), 0.0
     fewest = _FEWEST_PASSES + 2 * np.log2(side / 128)  # a start overlaps the truth by 1/√D
     for done in range(2, _MOST_PASSES + 1, 2):
@@ -205,7 +233,7 @@ def _grow(edges: Floats, shifts: Positions, start: Floats) -> tuple[float, Float
 
 @compiled
 def _tanh(x: np.float32) -> np.float32:
-    """Within 0.3%, and vectorised."""
+    """sinh x / √(1 + sinh² x), with a polynomial for sinh: within 0.3%, and vectorised."""
     x = min(max(x, np.float32(-_MAX_LOG_ODDS)), np.float32(_MAX_LOG_ODDS))
     sinh = x * (_ONE + x * x * (np.float32(1 / 6) + np.float32(0.01) * x * x))
     return sinh / np.sqrt(_ONE + sinh * sinh)
@@ -236,12 +264,15 @@ def _propagate(
         unmet = 0
         for w in range(len(starts) - 1):
             first, size = starts[w], starts[w + 1] - starts[w]
-            product, odd = np.float32(0.9999), False
+            product = _SUREST
+            odd = False
             for j in range(size):
                 bit = members[first + j]
                 belief = from_edges[bit] + from_checks[bit]
-                others[j], before[j] = _tanh(belief - on_checks[first + j]), product
-                product, odd = product * others[j], odd ^ (belief < 0)
+                others[j] = _tanh(belief - on_checks[first + j])
+                before[j] = product
+                product *= others[j]
+                odd ^= belief < 0
             after = _ONE
             for j in range(size - 1, -1, -1):
                 t = before[j] * after

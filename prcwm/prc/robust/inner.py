@@ -20,7 +20,8 @@ from prcwm.prc.xof import random_permutation
 Floats = NDArray[np.float32]
 
 # Sparse random shifts can leave regions that hardly touch, and then settle on opposite signs.
-_SPARSE, _DRAWS = 48, 32
+_SPARSE = 48  # the degree up to which that is guarded against
+_DRAWS = 32  # of the shifts, among which the best mixing is taken
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,13 +81,19 @@ def _circle(side: int) -> NDArray[np.int64]:
 
 @compiled
 def _second_eigenvalue(shifts: Positions, circle: NDArray[np.int64]) -> int:
-    """Its square, scaled. The smaller it is, the better the graph mixes."""
+    """Its square, scaled. The smaller it is, the better the graph mixes.
+
+    The graph is circulant, so its eigenvalues are λₖ = Σ_c exp(2πi · k · shifts[c] / D). This is
+    the largest |λₖ|² with k ≠ 0. See Hoory, Linial and Wigderson, "Expander graphs" (2006).
+    """
     largest, phases = 0, np.zeros(len(shifts), np.int64)
     for _ in range(len(circle) // 2):
         real = imaginary = 0
         for c in range(len(shifts)):
-            phases[c] += shifts[c] - len(circle) * (phases[c] + shifts[c] >= len(circle))
-            real, imaginary = real + circle[phases[c], 0], imaginary + circle[phases[c], 1]
+            phase = phases[c] + shifts[c]
+            phases[c] = phase - len(circle) if phase >= len(circle) else phase
+            real += circle[phases[c], 0]
+            imaginary += circle[phases[c], 1]
         largest = max(largest, real * real + imaginary * imaginary)
     return largest
 

@@ -14,9 +14,13 @@ from prcwm.prc.robust.inner import Graph
 from prcwm.prc.robust.payload import RANDOM_BITS, TAG_BITS
 from prcwm.prc.xof import Field, random_bits, xof
 
-_USUAL_RATE, _HIGHEST_RATE = 62, 87  # of the outer code, in hundredths
+_USUAL_RATE = 62  # payload bits to a hundred hidden bits, where the latent has room
+_HIGHEST_RATE = 87  # the same, above which a message is refused as too long
+_BITS_A_POSITION = 0.6  # of evidence that an undamaged latent is counted on to give
 _STRENGTH_NEEDED = 2.3  # θ² of `decode`, for 19 messages in 20
-_LOWEST_DEGREE, _LOWEST_IF_TINY, _TINY = 8, 6, 64
+_LOWEST_DEGREE = 8  # edges at a hidden bit, which bounds D for a long message
+_LOWEST_IF_TINY = 6  # the same in a latent so small that its payload would not fit otherwise
+_TINY = 64  # the D up to which that is allowed
 
 
 @dataclass(frozen=True)
@@ -38,15 +42,18 @@ class RobustParameters(CodeParameters):
     def side(self, n: int) -> int:
         """D. The smaller it is the fainter a mark can be, but n edges need D² pairs."""
         largest = max(n // _LOWEST_DEGREE, min(n // _LOWEST_IF_TINY, _TINY))
-        for_payload = min(-(-50 * self.payload_bits // _USUAL_RATE), largest)
-        return max(math.isqrt(n - 1) + 1, for_payload)
+        # The outer code's rate, in hundredths, is 100 · payload / 2D.
+        for_payload = math.ceil(50 * self.payload_bits / _USUAL_RATE)
+        smallest = math.isqrt(n - 1) + 1  # ⌈√n⌉
+        return max(smallest, min(for_payload, largest))
 
     def fits(self, n: int) -> bool:
         if int(n) not in LENGTHS or 50 * self.payload_bits > _HIGHEST_RATE * self.side(n):
             return False
-        return 0.6 * n > self.message_bits + RANDOM_BITS - math.log2(self.fpr)
+        return _BITS_A_POSITION * n > self.message_bits + RANDOM_BITS - math.log2(self.fpr)
 
     def faintest_rho(self, n: int) -> float:
+        """From θ² = q·n / D."""
         return rho_of(_STRENGTH_NEEDED * self.side(n) / n)
 
     def expand(self, secret: bytes, n: int) -> RobustCode:

@@ -3,6 +3,8 @@
 A check on a of the u and b of the v shows in the latent as a check on max(a, b) positions or more.
 So every check here has at least six bits, and never three of each. Each also has an even number,
 because the inner code leaves the sign of all hidden bits together open.
+
+The codewords are the x with H·x = 0. See Gallager, "Low-density parity-check codes" (1962).
 """
 
 from dataclasses import dataclass
@@ -19,7 +21,7 @@ from prcwm.prc.xof import random_bits, random_permutation
 
 _FEWEST_BITS = 6  # in a check
 _CHECKS_A_BIT = 2.6  # or more, where the rate is so low that checks of six bits give more
-_FEWEST_ODD = 24
+_FEWEST_ODD = 24  # bits in the sum of all checks, which must not be a short check itself
 _SPARE_COPIES = 2  # of each bit, for the last checks, which what is left may not suit
 
 
@@ -36,7 +38,7 @@ class OuterCode:
         count = length - payload_bits
         places = max(_FEWEST_BITS * count, 2 * round(_CHECKS_A_BIT * length / 2))
         # The sum of all checks is a check too, on the bits that are in an odd number of them.
-        while abs((places + length) % (2 * length) - length) < min(_FEWEST_ODD, length // 3):
+        while _bits_in_odd(places, length) < min(_FEWEST_ODD, length // 3):
             places += 2
         starts = (2 * (np.arange(count + 1) * (places // 2) // count)).astype(np.int32)
         copies = places + _SPARE_COPIES * length
@@ -63,7 +65,8 @@ class OuterCode:
         return hidden
 
     def payload(self, hidden: Bits) -> Bits:
-        return hidden[self._systematic[2][: self.payload_bits]]
+        _, _, free = self._systematic
+        return hidden[free[: self.payload_bits]]
 
     @cached_property
     def _systematic(self) -> tuple[Words, NDArray[np.intp], NDArray[np.intp]]:
@@ -71,6 +74,12 @@ class OuterCode:
         columns = np.arange(self.length)
         reduced, pivots = gf2.echelon(self.matrix, columns)
         return reduced, pivots, np.setdiff1d(columns, pivots)
+
+
+def _bits_in_odd(places: int, length: int) -> int:
+    """How many of `length` bits get an odd number of `places`, when those are dealt evenly."""
+    rounds, rest = divmod(places, length)
+    return length - rest if rounds % 2 else rest
 
 
 @compiled

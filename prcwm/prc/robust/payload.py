@@ -13,8 +13,9 @@ import numpy as np
 from prcwm.prc.gf2 import Bits
 from prcwm.prc.xof import random_bits
 
-RANDOM_BITS, TAG_BITS = 40, 32
-_ROUNDS = range(4)
+RANDOM_BITS = 40  # fresh for each image, so that one message gives many codewords
+TAG_BITS = 32  # zeros, which authenticate the rest
+_ROUNDS = range(4)  # the fewest that give a strong pseudorandom permutation
 
 
 def seal(secret: bytes, message: Bits, fresh: Bits) -> Bits:

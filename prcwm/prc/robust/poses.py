@@ -25,8 +25,8 @@ from prcwm.prc.robust.inner import Floats, Graph
 from prcwm.prc.xof import random_bits
 
 _LANES = 64  # poses at once: their values then stay in the processor's cache for all the passes
-_PASSES = 6
-_PASSES_IF_FAINT = 10
+_PASSES = 6  # far fewer than `decode` takes, since the score only ranks poses
+_PASSES_IF_FAINT = 10  # where most of the latent is erased, a mark grows more slowly
 _SCALE = 16  # a guess's root mean square as an integer, which leaves its sums room in 16 bits
 _STARTS = 7  # blocks of poses after which the random starts repeat
 _LEAST_HALVED_DEGREE = 96  # a sparser graph shows too little in half of its hidden bits
@@ -38,10 +38,15 @@ def score_poses(graph: Graph, pad: Bits, samples: PoseSamples) -> Floats:
     Every pose has its own random start, so that one unlucky start does not hide a whole peak.
     A guess is scored on half of the hidden bits, which keep half of θ² in a quarter of the edges.
     """
-    side, runs, ends = graph.side, samples.runs, graph.ends
+    side = graph.side
+    runs = samples.runs
+    ends = graph.ends
     if samples.is_guess and graph.degree >= _LEAST_HALVED_DEGREE:
         kept = graph.among_first_half
-        side, runs, ends, pad = side // 2, runs[kept], ends.take(kept, axis=1), pad[kept]
+        side = side // 2
+        runs = runs[kept]
+        ends = ends.take(kept, axis=1)
+        pad = pad[kept]
     squares = samples.power * np.float32(len(pad) / side)
     passes = _PASSES_IF_FAINT if samples.is_faint else _PASSES
     log_growth = _log_growth(samples.values, runs, pad, ends, squares, _starts(side), passes)
