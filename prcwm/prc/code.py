@@ -94,6 +94,11 @@ class Code(ABC):
     def promising_if_rough(self) -> float:
         """The `screen` of a rough reading above which a full one is worth its cost."""
 
+    @property
+    def promising_if_likely(self) -> float:
+        """The same for a likely view that was not picked as the best of many."""
+        return self.promising_if_rough
+
     @abstractmethod
     def score_poses(self, samples: PoseSamples) -> NDArray[np.float32]:
         """(K,): a z-score for each pose. It only steers a search."""

@@ -19,6 +19,7 @@ from prcwm.prc.xof import random_bits, random_uniform, xof
 
 _FAINTEST = 2.0  # the θ² of `decode` from which a mark can be read
 _ROUGH_SHARE = 0.9  # of `promising`, since a rough reading scores less than a full one
+_LIKELY_SHARE = 0.25  # the same for a likely view; noise passes it once in 200, at n = 16384
 _HIGHEST_POWER = 0.6  # q, as far as the gain goes, which has a pole at 1
 _ROUNDS = 25  # of belief propagation in one attempt
 _NEAR_CODEWORDS = 8  # tried after each attempt. Each costs the opening of a payload
@@ -62,6 +63,10 @@ class RobustCode(Code):
     @property
     def promising_if_rough(self) -> float:
         return _ROUGH_SHARE * self.promising
+
+    @property
+    def promising_if_likely(self) -> float:
+        return _LIKELY_SHARE * self.promising
 
     def score_poses(self, samples: PoseSamples) -> NDArray[np.float32]:
         return poses.score_poses(self.graph, self.pad, samples)

@@ -19,7 +19,7 @@ from prcwm.watermark.geometry.view import View
 FAINT_DETAIL = 0.5  # a picture that was shrunk further shows only a faint mark
 
 _FAIR_RHO = 0.66  # over √channels, it is about half of what the shipped readers usually get
-_UNSURE_RHO = 2.1  # times the faintest that a key reads; the faint training images all fall below
+_UNSURE_RHO = 1.9  # times the faintest that a key reads; one photograph in ten falls below it
 _FEWEST_CELLS = 1400  # fewer take longer, since torch then leaves its fast convolution
 _LIKELY_GLANCES = 2  # for a picture's likeliest canvas
 _LIKELY_CELLS = 96 * 64  # and at least so many, which is all of Stable Diffusion's usual sizes
@@ -44,10 +44,19 @@ class Context:
         """These are secret. They may steer `proposals`, and must never reach a `prior`."""
         return [key.code(self.layout.length(canvas)) for key in self.keys_for(canvas)]
 
-    def rough_promise(self, view: View, share: float = 1.0) -> float:
+    def passes_screen(self, view: View) -> bool:
+        """Whether a listed view earns a full reading."""
+        assert self.reader
+        seen = Observation(rough_leanings(self.reader, view, self.screened_share(view)))
+        codes = self.codes(view.pose.canvas)
+        if self.is_guess(view):
+            return any(code.screen(seen) > code.promising_if_rough for code in codes)
+        return any(code.screen(seen) > code.promising_if_likely for code in codes)
+
+    def rough_promise(self, view: View) -> float:
         """How far the best key's screen of a rough reading lies above what earns a full one."""
         assert self.reader
-        seen = Observation(rough_leanings(self.reader, view, share))
+        seen = Observation(rough_leanings(self.reader, view))
         codes = self.codes(view.pose.canvas)
         return max(code.screen(seen) - code.promising_if_rough for code in codes)
 

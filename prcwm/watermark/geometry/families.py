@@ -50,10 +50,9 @@ class ListedFamily(ViewFamily):
                 yield view
 
     def _passes(self, view: View) -> bool:
-        context = self.context
-        if context.rough_promise(view, context.screened_share(view)) > 0:
+        if self.context.passes_screen(view):
             return True
-        return view == self._likeliest and context.is_beyond_the_screen(view)
+        return view == self._likeliest and self.context.is_beyond_the_screen(view)
 
 
 class SearchedFamily(ViewFamily):
