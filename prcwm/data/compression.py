@@ -18,7 +18,7 @@ from prcwm.data.locations import Location
 
 SUFFIXES = (".gz", ".xz", ".zst", ".zstd", ".bz2")
 DAMAGE = (gzip.BadGzipFile, EOFError, zlib.error)
-_BLOCK = 2**18
+_BLOCK = 2**18  # bytes at once: few calls, and little memory
 _MAGIC = re.compile(
     rb"(?P<gzip>\x1f\x8b)|(?P<xz>\xfd7zXZ\0)|(?P<bzip2>BZh[1-9]1AY&SY)"
     rb"|(?P<zstd>\x28\xb5\x2f\xfd|\x50\x2a\x4d\x18)"
@@ -94,7 +94,9 @@ _BLOCKS: dict[str, Callable[[IO[bytes]], Iterator[bytes]]] = {
 class _Seekable(io.RawIOBase):
     def __init__(self, start: Callable[[], Iterator[bytes]]) -> None:
         self._start, self._blocks = start, start()
-        self._block, self._block_start, self._position = b"", 0, 0
+        self._block = b""
+        self._block_start = 0
+        self._position = 0
 
     def readable(self) -> bool:
         return True
@@ -110,12 +112,16 @@ class _Seekable(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         if self._position < self._block_start:
-            self._blocks, self._block, self._block_start = self._start(), b"", 0
+            self._blocks = self._start()
+            self._block = b""
+            self._block_start = 0
         while self._position >= (end := self._block_start + len(self._block)):
             try:
                 block = next(self._blocks, None)
             except EOFError:  # a generator that has raised would look like a clean end
-                self._blocks, self._block, self._block_start = self._start(), b"", 0
+                self._blocks = self._start()
+                self._block = b""
+                self._block_start = 0
                 raise
             if block is None:
                 return 0

@@ -17,7 +17,7 @@ from prcwm.data.outputs import Output
 
 _DIGEST = np.dtype("S12")  # among 10⁹ images, two share one with probability 10⁻¹⁰
 _BUCKETS = 256  # each is sorted in memory
-_BATCH = 4096
+_BATCH = 4096  # refs that are looked up in one call to NumPy
 
 Digests = NDArray[np.bytes_]  # sorted
 

@@ -119,7 +119,9 @@ def _load(
         if isinstance(data, ImageError):
             yield ref, None, None, as_text(str(data))
             continue
-        sha256, loaded, error = hashlib.sha256(data).hexdigest(), None, None
+        sha256 = hashlib.sha256(data).hexdigest()
+        loaded = None
+        error = None
         try:
             loaded = decode(data)
         except ImageError as failure:

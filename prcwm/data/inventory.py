@@ -22,7 +22,8 @@ _COLUMNS = ("bucket", "key", "size", "e_tag", "is_latest", "is_delete_marker")
 _CSV_NAMES = {name.replace("_", ""): name for name in _COLUMNS}
 _CSV_LINE = re.compile(rb'"([a-z0-9][a-z0-9.-]{1,61}[a-z0-9])","[!#-~]+"(,"[^"]*")*\r?')
 _ETAG = re.compile(r"[0-9a-f]{32}(-\d+)?")
-_LONGEST_MANIFEST = 2**26
+_BATCH_ROWS = 4096  # of a Parquet inventory, read at once
+_LONGEST_MANIFEST = 2**26  # bytes, since it is read whole
 
 Row = dict[str, Any]
 
@@ -99,13 +100,17 @@ def _csv_rows(location: Location, names: list[str]) -> Iterator[Row]:
 def _parquet_rows(location: Location) -> Iterator[Row]:
     with location.open() as file:
         parquet = open_parquet(file)
-        yield from cells(parquet, [n for n in _COLUMNS if n in parquet.schema_arrow.names], 4096)
+        yield from cells(
+            parquet, [n for n in _COLUMNS if n in parquet.schema_arrow.names], _BATCH_ROWS
+        )
 
 
 def _guessed_names(first: list[str]) -> list[str]:
     """Without the manifest, the optional columns are told by their fixed order and their looks."""
     is_versioned = len(first) >= 5 and {*first[3:5]} <= {"true", "false"}
-    names = ["bucket", "key", *("", "is_latest", "is_delete_marker") * is_versioned]
+    names = ["bucket", "key"]
+    if is_versioned:
+        names += ["", "is_latest", "is_delete_marker"]  # the first is the version's id
     for value in islice(first, len(names), None):
         if _ETAG.fullmatch(value) and "e_tag" not in names:
             names.append("e_tag")

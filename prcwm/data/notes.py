@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 
 from prcwm.compat.rules import Rules
 
-_MAX_REMARKS, _MAX_UNUSED = 20, 40
+_MAX_REMARKS = 20  # more would bury the summary
+_MAX_UNUSED = 40  # columns that are named, for the same reason
 
 DONE_ALREADY = "done already"  # why an input that an earlier scan covers is skipped
 

@@ -101,9 +101,9 @@ _BY_SUFFIX = {suffix: each for each in _FORMATS for suffix in each.suffixes.spli
 _BY_START = [(re.compile(each.start, re.DOTALL), each) for each in _FORMATS if each.start]
 _BY_CAUSE = {each.several: each for each in _FORMATS}
 
-_CRC32C_POLYNOMIAL = 0x82F63B78
+_CRC32C_POLYNOMIAL = 0x82F63B78  # Castagnoli's, with its bits reversed (RFC 3720)
 _TFRECORD_MASK = 0xA282EAD8  # TensorFlow adds it to each rotated checksum
-_ALL_BITS = 0xFFFFFFFF
+_ALL_BITS = 0xFFFFFFFF  # of a 32-bit checksum
 
 
 def other_format(start: bytes, name: str = "") -> OtherFormat | None:

@@ -22,7 +22,7 @@ from prcwm.data.source import Source
 from prcwm.errors import RowError
 
 _NOISE_SUFFIXES = ("npy", "npz")
-_MOST_VALUES = 2**22
+_MOST_VALUES = 2**22  # in a noise file: the longest latent that a code takes
 _QUARTERS = "q"  # an array of this name holds ⌊4·noise⌋ as whole numbers
 
 

@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from prcwm.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # of the outputs; a new column at the end does not change it
 
 _OUTCOME = [
     ("id", pa.string()),

@@ -161,9 +161,8 @@ class Source(JobSource[Item]):
         """Look at the ids themselves: equal hashes alone prove nothing."""
         notes = Notes(self._rules)
         numbered = enumerate(islice(self._items(notes), self.limit), 1)
-        self._refuse_repeats(
-            ((n, item) for n, item in numbered if hash(item.id) in suspects), notes
-        )
+        suspected = ((number, item) for number, item in numbered if hash(item.id) in suspects)
+        self._refuse_repeats(suspected, notes)
 
     def refuse_repeats_in(self, head: Iterable[Item]) -> None:
         self._refuse_repeats(enumerate(head, 1), Notes())
@@ -208,6 +207,7 @@ class _HashLedger:
         """The values that were added more than once, a range of the number line at a time."""
         # Hashes are uniform, so each range holds about four runs' worth of them.
         ranges = self._runs // 4 + 1
+        # A signed 64-bit hash lies between −2⁶³ and 2⁶³.
         edges = np.array([2**64 * k // ranges - 2**63 for k in range(1, ranges)], dtype=np.int64)
         cuts = np.empty((self._runs, ranges + 1), dtype=np.int32)
         for run in range(self._runs):
@@ -217,8 +217,9 @@ class _HashLedger:
         for k, tail in enumerate(np.split(last, np.searchsorted(last, edges))):
             parts = [self._read(run, *cuts[run, k : k + 2].tolist()) for run in range(self._runs)]
             values = np.sort(np.concatenate([*parts, tail]))
-            if repeats := set(values[1:][values[1:] == values[:-1]].tolist()):
-                yield repeats
+            is_repeat = values[1:] == values[:-1]
+            if is_repeat.any():
+                yield set(values[1:][is_repeat].tolist())
 
     def _read(self, run: int, start: int, stop: int) -> np.ndarray:
         assert self._spill is not None

@@ -22,7 +22,8 @@ def fetch_sources(sources: Iterable[str]) -> Iterator[Fetched]:
 
     def holder_of(source: str) -> Holder | None:
         # A `#` sets off the place in a container, but file names may hold one too.
-        for cut in [*(i for i, character in enumerate(source) if character == "#"), len(source)]:
+        marks = [index for index, character in enumerate(source) if character == "#"]
+        for cut in [*marks, len(source)]:
             if exists(source[:cut]) and not (cut < len(source) and _is_named_so(source)):
                 cell = _CELL.fullmatch(source[cut + 1 :])
                 return Location.parse(source[:cut]), cell[1] if cell else None
@@ -36,12 +37,10 @@ def fetch_sources(sources: Iterable[str]) -> Iterator[Fetched]:
         for source in run:
             if source in refs:
                 yield next(fetched)[1]
+            elif holder and is_plain:
+                yield fetch_file(holder[0])
             else:
-                yield (
-                    fetch_file(holder[0])
-                    if holder and is_plain
-                    else ImageError("missing: it is gone")
-                )
+                yield ImageError("missing: it is gone")
 
 
 def _exists(text: str) -> bool:

@@ -30,7 +30,7 @@ from prcwm.data.tables.rows import TABLE_SUFFIXES, is_zipped_table
 
 # Not .json: a folder can have one for each image, and a look at each would slow its listing.
 _LIST_SUFFIXES = ("jsonl", "csv", "tsv")
-_GLANCED_BYTES = 2**16
+_GLANCED_BYTES = 2**16  # of a file's start, in which an encoded image is looked for
 
 
 def refs_at(location: Location, choices: Choices, notes: Notes) -> Iterator[ImageRef]:

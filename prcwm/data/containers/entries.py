@@ -12,7 +12,7 @@ from prcwm.data.listing import other_accents
 from prcwm.data.locations import Entry, Location
 from prcwm.errors import ImageError, InputError
 
-MAX_LOCATION_CHARS = 4096
+MAX_LOCATION_CHARS = 4096  # Linux's limit on a path; a longer entry is some other text
 
 _WEB_ADDRESS = "web address: prcwm does not download; fetch it with img2dataset first"
 _QUOTES = "\"'`“”‘’"

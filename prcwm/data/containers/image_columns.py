@@ -23,8 +23,8 @@ from prcwm.data.tables.parquet import PARQUET_DAMAGE
 _USUAL = Role(
     "image", ("image", "images", "img", "jpg", "jpeg", "png", "webp", "image_bytes", "bytes")
 )
-_GLANCED_ROWS = 256
-_GLANCED_CELLS = 4
+_GLANCED_ROWS = 256  # in which a column's cells are sought, since the first may be empty
+_GLANCED_CELLS = 4  # that tell whether a column holds images
 _GLANCED_TEXTS = 32  # of one cell; on S3, each that is named like an image costs a request
 _LEAST_TEXT_BYTES = 200  # in the mean cell of a column that is worth a glance for base64
 _LARGEST_LOOKED_AT = 2**25  # bytes in the mean cell; the driver must not hold larger ones
@@ -32,7 +32,7 @@ _LARGEST_LOOKED_AT = 2**25  # bytes in the mean cell; the driver must not hold l
 _SEARCHED_BYTES = 2**28
 _LEAST_COST = 2**12  # what a small cell counts for, which bounds the time too
 _LONGEST_HASH = 64  # bytes
-_BATCH_BYTES = 2**22
+_BATCH_BYTES = 2**22  # of cells, about, that are read at once
 _MOST_ROWS = 64  # in a batch: in a sparse column, the mean says little of a cell's size
 
 
@@ -42,7 +42,9 @@ def has_usual_name(leaf: Leaf) -> bool:
 
 class ImageColumns:
     def __init__(self, table: Table, location: Location, notes: Notes) -> None:
-        self._table, self._location, self._notes = table, location, notes
+        self._table = table
+        self._location = location
+        self._notes = notes
         self._file = as_text(str(location))
         self._first_texts: dict[str, str] = {}  # of each column that was searched
         self._leaves = leaves_of(table.schema)

@@ -28,7 +28,7 @@ _LOCATION_NAMES = (
     *("image", "images", "image_path", "path", "paths", "file", "file_name", "filename"),
     *("file_path", "filepath", "location", "source", "uri", "url", "image_url"),
 )
-_LOOKUPS_AT_ONCE = 1024
+_LOOKUPS_AT_ONCE = 1024  # entries of a list, whose files are looked up together
 _THREADS = 64  # for look-ups on S3
 
 

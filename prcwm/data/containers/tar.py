@@ -17,9 +17,9 @@ from prcwm.data.pixels.codec import check_file_size
 from prcwm.data.tables.cells import carried_text, cell_text, dig
 from prcwm.errors import ImageError
 
-_MAX_SIDECAR_BYTES = 2**20
+_MAX_SIDECAR_BYTES = 2**20  # of a sample's JSON, which is held in memory
 _MAX_HEADER_BYTES = 2**24  # of long names and attributes
-_MAX_SAMPLE_FILES = 64
+_MAX_SAMPLE_FILES = 64  # held at once, however many files share one key
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

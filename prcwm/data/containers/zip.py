@@ -25,7 +25,8 @@ _MEMBER_FIELDS = (
     "file_size",
     "CRC",
 )
-_ENCRYPTED, _UTF8_NAME = 0x1, 0x800
+_ENCRYPTED = 0x1  # bit 0 of a member's flags (APPNOTE.TXT, 4.4.4)
+_UTF8_NAME = 0x800  # bit 11 of them
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -7,14 +7,16 @@ import time
 from prcwm.errors import InputError
 
 PATIENCE_VARIABLE = "PRCWM_STORAGE_PATIENCE"
-_DEFAULT_PATIENCE = 300.0
+_DEFAULT_PATIENCE = 300.0  # seconds that an outage is waited out before a job stops
 
 
 class Backoff:
     """The pauses between the tries of one request, in seconds: doubling, and jittered."""
 
     def __init__(self, first: float, longest: float) -> None:
-        self.pause, self._longest, self._start = first, longest, time.monotonic()
+        self.pause = first
+        self._longest = longest
+        self._start = time.monotonic()
 
     @property
     def waited(self) -> float:

@@ -117,7 +117,9 @@ class LocalLocation(Location):
         """Folders end in a slash, which also gives the order that S3 lists in."""
         try:
             with _reading(self.absolute), os.scandir(self.absolute) as entries:
-                return sorted(entry.name + "/" * _is_folder(entry) for entry in entries)
+                return sorted(
+                    f"{entry.name}/" if _is_folder(entry) else entry.name for entry in entries
+                )
         except FileNotFoundError:
             return []
         except PermissionError:

@@ -16,9 +16,10 @@ from typing import Any, NamedTuple
 from prcwm.errors import InputError, StorageError
 
 THREADS_VARIABLE = "PRCWM_LIST_THREADS"
-_THREADS = 64
-_PAGE, _FIRST_PAGE = 1000, 64  # keys. Many ranges turn out to be empty
-_SERIAL_PAGES = 2
+_THREADS = 64  # which mostly wait for the store
+_PAGE = 1000  # keys: the most that S3 gives in one answer
+_FIRST_PAGE = 64  # keys of a new range, since many ranges turn out to be empty
+_SERIAL_PAGES = 2  # a listing no longer than this is not worth splitting
 _KEYS_AHEAD = 200_000  # that may wait for their turn
 
 Object = tuple[str, int, str]  # key, size and version
@@ -50,7 +51,10 @@ class _Range:
 
 def list_objects(fetch: Fetch, prefix: str) -> Iterator[Object]:
     """The first pages are fetched one by one. So are all, from a store that does not sort them."""
-    threads, pages, is_sorted, before = _threads(), 0, True, ""
+    threads = _threads()
+    pages = 0
+    is_sorted = True
+    before = ""
     start = Start()
     while True:
         page = fetch(_PAGE, start)
@@ -58,7 +62,9 @@ def list_objects(fetch: Fetch, prefix: str) -> Iterator[Object]:
         if not page.token:
             return
         keys = [before, *(key for key, _, _ in page.objects)]
-        pages, is_sorted, before = pages + 1, is_sorted and keys == sorted(keys), keys[-1]
+        pages = pages + 1
+        is_sorted = is_sorted and keys == sorted(keys)
+        before = keys[-1]
         if threads > 1 and is_sorted and pages >= _SERIAL_PAGES and page.objects:
             yield from _Ranges(fetch, prefix, threads).after(page)
             return
@@ -76,7 +82,9 @@ def list_serially(fetch: Fetch, most: int = _PAGE) -> Iterator[Object]:
 
 class _Ranges:
     def __init__(self, fetch: Fetch, prefix: str, threads: int) -> None:
-        self._fetch, self._prefix, self._threads = fetch, prefix, threads
+        self._fetch = fetch
+        self._prefix = prefix
+        self._threads = threads
         self._ranges: list[_Range] = []
         self._letters: set[str] = set()
         self._has_idle_threads = True
@@ -133,7 +141,9 @@ class _Ranges:
         objects = page.objects
         if is_past or (keys and keys[0] <= own.after):
             objects = [o for o in objects if own.after < o[0] <= (own.last or o[0])]
-        own.request, own.token, own.is_done = None, page.token, is_past or not page.token
+        own.request = None
+        own.token = page.token
+        own.is_done = is_past or not page.token
         if objects:
             own.after, own.keys_waiting = objects[-1][0], own.keys_waiting + len(objects)
             own.waiting.append(objects)

@@ -4,8 +4,8 @@ import io
 from collections.abc import Callable
 from typing import Any
 
-_FIRST_READ = 2**16
-_LARGEST_READ = 2**23
+_FIRST_READ = 2**16  # bytes after a seek, which may be for a header alone
+_LARGEST_READ = 2**23  # bytes, up to which reads double while a file is read onward
 
 
 class RangedReader(io.RawIOBase):

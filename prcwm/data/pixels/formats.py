@@ -12,7 +12,7 @@ from PIL import Image
 
 from prcwm.data.pixels import jxl
 
-SNIFF_BYTES = 64
+SNIFF_BYTES = 64  # enough for each format's signature
 FORMAT_NAMES = "PNG, JPEG, WebP, AVIF, HEIC, JPEG XL, GIF, TIFF or BMP"
 
 _DECODERS = {

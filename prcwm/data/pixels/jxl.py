@@ -48,7 +48,9 @@ def decode(data: bytes) -> Image.Image:
 def _codestream(data: bytes) -> int:
     at = 0
     while not data.startswith(SIGNATURES[0]) and at + 8 <= len(data):
-        size, kind, header = int.from_bytes(data[at : at + 4]), data[at + 4 : at + 8], 8
+        size = int.from_bytes(data[at : at + 4])
+        kind = data[at + 4 : at + 8]
+        header = 8
         if size == 1:
             size, header = int.from_bytes(data[at + 8 : at + 16]), 16
         if kind in (b"jxlc", b"jxlp"):

@@ -15,7 +15,8 @@ from prcwm.data.tables.leaves import Leaf, is_list, leaves_of
 from prcwm.data.tables.parquet import cells, mean_cell_bytes, open_parquet, refusing_damage
 from prcwm.errors import InputError
 
-_ARROW_FILE, _ARROW_STREAM = b"ARROW1\0\0", b"\xff\xff\xff\xff"
+_ARROW_FILE = b"ARROW1\0\0"  # how an Arrow file starts
+_ARROW_STREAM = b"\xff\xff\xff\xff"  # the marker before each message of a stream
 _ROWS_OF_FILES = 16  # in a batch, where each cell may be a whole file
 
 
@@ -171,12 +172,10 @@ class _Arrow(Table):
         source = pa.PythonFile(_Bounded(self._file), mode="r")
         reader = pa.ipc.open_file(source) if is_file else pa.ipc.open_stream(source)
         batches = map(reader.get_batch, range(reader.num_record_batches)) if is_file else reader
-        self.schema, self._batches, self._group, self._current = (
-            reader.schema,
-            iter(batches),
-            -1,
-            None,
-        )
+        self.schema = reader.schema
+        self._batches = iter(batches)
+        self._group = -1
+        self._current = None
 
     def _batch(self, group: int) -> Any:
         if group < self._group:

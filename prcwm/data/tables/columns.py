@@ -11,7 +11,7 @@ from prcwm.data.notes import Notes
 from prcwm.data.tables.cells import carried_text
 from prcwm.errors import InputError
 
-HEADER_SEARCH_ROWS = 50
+HEADER_SEARCH_ROWS = 50  # a title or notes may stand above a table's header
 SETTING = "setting "  # before the name of a role that is a setting of its row
 KEPT = "kept "  # before the name of a role that is only carried into the output
 OTHER = "other "  # before the name of a column that has no role, where those are wanted

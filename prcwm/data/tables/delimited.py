@@ -22,7 +22,7 @@ _QUOTED_TEXT = re.compile(r'(?:[^"]++|"")*+')
 _ESCAPED_TEXT = re.compile(r'(?:[^"\\]++|\\.?)*+')
 _ESCAPE = re.compile(r'\\(["\\])')
 _NAME = re.compile(r" ?[\w.#-]{0,40}( [\w.#-]{1,20})?")
-_MOST_PIECES = 50
+_MOST_PIECES = 50  # lines over which one row may be broken
 _LINE_BREAK = "if a cell holds a line break, put it in quotes"
 
 _Quoted = tuple[str, str, int, int]

@@ -20,7 +20,9 @@ _MARGIN = 64  # a number or a literal may go on in the next block
 class JsonCursor:
     def __init__(self, blocks: Iterator[str], name: str) -> None:
         self._blocks, self._name = blocks, name
-        self._text, self._position, self._lines_dropped = "", 0, 0
+        self._text = ""
+        self._position = 0
+        self._lines_dropped = 0
 
     def peek(self) -> str:
         """The next character that is not white space, or "" at the end."""

@@ -17,7 +17,7 @@ from prcwm.errors import InputError
 Text = Callable[[], Iterator[str]]  # starts a new pass over the file
 Records = Iterator[tuple[int, Any]]
 
-_SURVEYED_KEYS = 1000
+_SURVEYED_KEYS = 1000  # of an object, from which its layout is told
 
 
 def read_json(text: Text, columns: Columns, *, expect_lines: bool) -> Iterator[Row]:

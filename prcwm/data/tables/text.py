@@ -11,7 +11,7 @@ from prcwm.data.limits import MAX_RECORD_CHARS
 from prcwm.data.notes import Notes
 from prcwm.errors import InputError
 
-_BLOCK_BYTES = 2**18
+_BLOCK_BYTES = 2**18  # decoded at once
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -30,7 +30,8 @@ _LEAST_CONFIDENCE = 0.05  # chardet's scores for a line or two of real text star
 # Other code pages, read as cp1252, give runs of accents, or symbols and capitals inside words.
 _NOT_WESTERN = re.compile(r"[À-ÿ]{4}|[^\0-\x7f]{6}|[a-z][À-ÞŠŒŽŸ]|[^\W\d][¡-¬¯-³¶¸-¿‚ƒ†‡ˆ‰][^\W\d]")
 _BINARY = re.compile(rb"[\0-\x08\x0e-\x1a]")
-_STRAY, _VALID = "[\udc80-\udcff]", "[^\0-\x7f\udc80-\udcff]"
+_STRAY = "[\udc80-\udcff]"  # a byte that is not UTF-8, as `surrogateescape` keeps it
+_VALID = "[^\0-\x7f\udc80-\udcff]"  # a character beyond ASCII that did decode
 _NOT_UTF8 = re.compile(f"{_STRAY}+")
 _STRAY_BESIDE_VALID = re.compile(f"{_STRAY}{_VALID}|{_VALID}{_STRAY}")
 

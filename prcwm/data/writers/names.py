@@ -7,7 +7,7 @@ import unicodedata
 
 _UNSAFE = re.compile(r"[^\w-]+|^-")  # dots too: WebDataset ends a key at the first
 _WINDOWS_DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)\w", re.IGNORECASE)
-_MAX_BYTES = 120
+_MAX_BYTES = 120  # which leaves room for endings in the 255 that file systems allow
 
 
 class FileNames:

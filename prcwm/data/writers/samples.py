@@ -15,7 +15,7 @@ from prcwm.data.writers.names import FileNames
 from prcwm.data.writers.tables import json_line
 
 SAMPLE_COLUMNS = ["id", "prompt", "image", "message", "key_id", "width", "height", "sha256"]
-TAR_BYTES = 2**30
+TAR_BYTES = 2**30  # a usual size for a WebDataset shard
 METADATA = "metadata.jsonl"
 
 
