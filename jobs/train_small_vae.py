@@ -18,8 +18,10 @@ from prcwm.evaluation.generators import evaluate_generator, invert_generator
 from prcwm.models.optimizer import Soap, warm_hold_decay
 from prcwm.models.pixels import as_pixels
 
-LATENT, SIDE, BATCH = 256, 32, 32
-PHOTO_SIDE = 96
+LATENT = 256  # values, as in the paper's appendix
+SIDE = 32  # pixels along a side of a patch
+BATCH = 32  # patches in a step
+PHOTO_SIDE = 96  # pixels, to which each photo is shrunk first
 PIXEL_NOISE = 8.0  # σ of the likelihood, in levels
 
 

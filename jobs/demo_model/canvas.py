@@ -10,10 +10,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-CELL = 8
-LEVELS_PER_UNIT = 48.0
+CELL = 8  # pixels along a side of one latent value, as in Stable Diffusion
+LEVELS_PER_UNIT = 48.0  # of colour, for one unit of the latent
 GRAIN = torch.tensor([0.075, 0.06, 0.06, 0.25]).view(4, 1, 1)
-WEAVE_LEVELS = 10.0
+WEAVE_LEVELS = 10.0  # the same for the weave, which shows the fourth channel
 # RGB per unit of lightness, red against green, and yellow against blue.
 TO_RGB = torch.tensor([[1.0, 1.0, 0.5], [1.0, -0.6, 0.1], [1.0, 0.2, -1.3]])
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from prcwm.models.optimizer import Soap, warm_hold_decay
 
-CHECKPOINT_EVERY = 250
+CHECKPOINT_EVERY = 250  # steps
 
 
 def fit(

@@ -13,8 +13,8 @@ from transformers import CLIPTextConfig, CLIPTextModel, CLIPTokenizer
 
 from jobs.demo_model.loop import fit
 
-WIDTH = 32
-MAX_TOKENS = 77
+WIDTH = 32  # of a token's embedding
+MAX_TOKENS = 77  # as in CLIP
 # In the order of SCENES and PALETTES.
 SCENE_WORDS = [
     "mountain mountains peak peaks alps volcano cliff canyon",

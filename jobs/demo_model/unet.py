@@ -15,7 +15,7 @@ from jobs.demo_model.loop import fit
 from jobs.demo_model.scenes import paint_any
 from jobs.demo_model.text import WIDTH, Captions
 
-BATCH = 12
+BATCH = 12  # pictures in a step
 # Wider than Stable Diffusion's at both ends: low enough to resolve the grain, and high enough
 # that no layout or colour leaks through the last step, where the prompt has to decide them.
 SCHEDULE = {

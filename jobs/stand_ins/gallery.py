@@ -15,7 +15,8 @@ from prcwm.evaluation.schemes.transforms import blurred, resampled
 from prcwm.models.diffusion import DiffusionModel
 from prcwm.models.pixels import as_image, as_pixels
 
-_BATCH, _STEPS = 8, 10
+_BATCH = 8  # pictures at once
+_STEPS = 10  # of sampling, for each
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,10 @@ from jobs.stand_ins.gallery import Gallery, recoloured, whitening, worn
 from prcwm.evaluation.schemes.ssl_watermark import StandIn, augmented
 from prcwm.evaluation.schemes.transforms import cropped, imagenet_normalised
 
-STEPS, _BATCH = 800, 32
-_PATCH, _WHITENING_ROUNDS = 64, 10
+STEPS = 800
+_BATCH = 32  # patches in a step
+_PATCH = 64  # pixels along a side of one
+_WHITENING_ROUNDS = 10  # over the pictures, to fit the whitening
 
 
 def train(gallery: Gallery, steps: int, work: Path) -> nn.Module:

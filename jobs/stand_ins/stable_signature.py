@@ -23,8 +23,11 @@ from prcwm.evaluation.schemes.transforms import cropped, imagenet_normalised, re
 from prcwm.models.registry import SHIPPED
 
 STEPS = 2400  # of the extractor; the decoder takes a quarter as many
-_PATCH, _PATCHES, _CELLS, _LATENTS = 64, 16, 12, 4
-_AMPLITUDE = 10 ** (-32 / 20)
+_PATCH = 64  # pixels along a side of the extractor's patches
+_PATCHES = 16  # in a step
+_CELLS = 12  # along a side of the decoder's latents
+_LATENTS = 4  # in a step
+_AMPLITUDE = 10 ** (-32 / 20)  # of the mark: 32 dB below 1
 
 
 class Marker(nn.Module):

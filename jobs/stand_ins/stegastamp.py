@@ -12,7 +12,8 @@ from jobs.stand_ins.gallery import Gallery, recoloured, worn
 from prcwm.evaluation.schemes.stegastamp import BITS, StandIn
 from prcwm.evaluation.schemes.transforms import blurred, warped
 
-STEPS, _BATCH = 2500, 12
+STEPS = 2500
+_BATCH = 12  # pictures in a step
 _ROUND_TRIP_BLUR = 0.55  # of enlarging a residual and shrinking the picture again
 
 

@@ -13,8 +13,9 @@ from torch import Tensor, nn
 from prcwm.models.pixels import as_pixels
 
 Example = tuple[bytes, bool]  # a PNG file, and whether it holds the mark
-_RATE = 1e-4
-_LARGEST_BATCH, _FEWEST_BATCHES = 128, 16
+_RATE = 1e-4  # Adam's
+_LARGEST_BATCH = 128  # images
+_FEWEST_BATCHES = 16  # in an epoch, so that a small set still gets enough steps
 
 
 class Classifier(nn.Module):
@@ -26,7 +27,9 @@ class Classifier(nn.Module):
         super().__init__()
         widths = [64, 128, 256, 512]
         shape = ResNetConfig(layer_type="basic", depths=[2] * 4, hidden_sizes=widths)
-        self.side, self.body, self.head = side, ResNetModel(shape), nn.Linear(widths[-1], 1)
+        self.side = side
+        self.body = ResNetModel(shape)
+        self.head = nn.Linear(widths[-1], 1)
 
     def forward(self, pixels: Tensor) -> Tensor:
         small = nn.functional.adaptive_avg_pool2d(pixels, self.side)

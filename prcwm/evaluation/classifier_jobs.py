@@ -31,8 +31,13 @@ from prcwm.prc.xof import xof
 if TYPE_CHECKING:
     from prcwm.evaluation.classifier import Classifier
 
-PLAIN, FIRST_KEY, SECOND_KEY = range(3)
-_SAMPLES, _CLASSIFIERS = "_samples", "_classifiers"
+# The classes of images. Their numbers are stored, and a key's secret follows from its own.
+PLAIN = 0
+FIRST_KEY = 1
+SECOND_KEY = 2
+
+_SAMPLES = "_samples"  # the folder of the job that makes the images
+_CLASSIFIERS = "_classifiers"  # and of the one that trains on them
 _SAMPLE_NEEDS = Needs(gpu=True, cpus=8, batch_size=4, shard_rows=64, deadline=1800)
 _TRAINING_NEEDS = Needs(gpu=True, cpus=8, deadline=6 * 3600)
 

@@ -11,7 +11,7 @@ from prcwm.evaluation.weights import Weights
 from prcwm.models.registry import ModelRef
 from prcwm.watermark.settings import DetectionSettings, GenerationSettings
 
-USUAL_FPR = 0.01
+USUAL_FPR = 0.01  # the rate at which the paper compares schemes
 HOLD_OUT_EVERY = 4  # of the classifiers' samples
 NUMBERS = {  # the experiment's own settings, with their ranges
     "inversion_steps": (1, 200),

@@ -16,7 +16,7 @@ from prcwm.prc.key import Key
 from prcwm.prc.latents import plain_latent, sample_latent
 from prcwm.prc.paper.baseline import paper_detect
 
-_PRIOR_WEIGHT = 1e-3
+_PRIOR_WEIGHT = 1e-3  # of a latent's own size, which keeps an inversion near the Gaussian
 
 
 class Generator(Protocol):

@@ -31,8 +31,8 @@ from prcwm.evaluation.weights import CHECKPOINTS, INCEPTION, Weights
 from prcwm.models.registry import ModelRef
 from prcwm.watermark.settings import SAMPLING, DetectionSettings, GenerationSettings
 
-_VARIETY_PROMPTS = 10
-_BATCH = 4
+_VARIETY_PROMPTS = 10  # the first ones, on which the variety of images is measured
+_BATCH = 4  # prompts at once
 _SECONDS_A_ROW = 30  # at the very most, on a GPU
 
 _log = logging.getLogger(__name__)

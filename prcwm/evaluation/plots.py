@@ -31,7 +31,7 @@ _COLOURS = (
     *("#7fb800", "#8c510a", "#b10dc9", "#e7298a", "#00c2a8"),
 )
 _MARKERS = "osD^vP*X<>"
-_WIDTH = 10.5
+_WIDTH = 10.5  # inches
 _QUALITIES = {"psnr": "PSNR, dB", "ssim": "SSIM", "fid": "FID"}
 
 
@@ -59,8 +59,9 @@ def by_attack(entries: Sequence[Entry]) -> Figure:
             aside = (index - (len(schemes) - 1) / 2) * 0.5 / len(schemes)
             places = [strengths.index(point["strength"]) + aside for point in points]
             rate_line(axes, places, points, "tpr", scheme, index)
-        axes.set_xticks(range(len(strengths)), [f"{s:g}" * (attack != CLEAN) for s in strengths])
-        axes.set_title(visible(attack) + " (plain images)" * (not own[0]["marked"]))
+        labels = ["" if attack == CLEAN else f"{strength:g}" for strength in strengths]
+        axes.set_xticks(range(len(strengths)), labels)
+        axes.set_title(visible(attack) + ("" if own[0]["marked"] else " (plain images)"))
         axes.set_xlabel(textwrap.fill(ATTACKS[attack].strength, 20) if attack in ATTACKS else "")
     figure.supylabel("share flagged", fontsize=9)
     return with_legend(figure)
@@ -120,7 +121,7 @@ def _look(index: int) -> dict[str, Any]:
 
 
 _PARAMETERS = re.compile(r":(bits|sparsity)=[^:]*")
-_MOST_LINES = 8
+_MOST_LINES = 8  # in one plot; more cannot be told apart
 _WORDS = {"message_bits": "message bits", "sparsity": "sparsity"}
 
 

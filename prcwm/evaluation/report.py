@@ -18,7 +18,7 @@ from prcwm.evaluation.weights import CHECKPOINTS
 from prcwm.report.page import environment
 
 Entry = dict[str, Any]
-_DOTS_AN_INCH = 140
+_DOTS_AN_INCH = 140  # sharp on a screen, in a page that holds its plots
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from prcwm.prc.xof import xof
 
 Row = dict[str, Any]
 Maker = Callable[[Sequence[str], Sequence[bytes]], Images]
-_VARIETY_BATCH = 4
+_VARIETY_BATCH = 4  # images of one prompt at once
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,9 @@ class TrialRunner:
     def __init__(
         self, shared: SharedModel, secret: bytes, surrogates: Surrogates, quality: Quality
     ) -> None:
-        self.shared, self.experiment, self.quality = shared, shared.experiment, quality
+        self.shared = shared
+        self.experiment = shared.experiment
+        self.quality = quality
         self.schemes = {spec.label: spec.build(shared, secret) for spec in self.experiment.schemes}
         self._attacker = Attacker(shared, surrogates)
 

@@ -42,7 +42,7 @@ _PREFIXES: dict[str, dict[str, tuple[str, ...]]] = {
 }
 
 _SD1 = "stable-diffusion-v1-5/stable-diffusion-v1-5"
-_SD2_TEXT_WIDTH = 1024
+_SD2_TEXT_WIDTH = 1024  # Stable Diffusion 1 takes 768
 _SD2_V_SIDE = 768  # pixels; the SD2 models that predict v were trained at this size
 _REFINER_LABEL_WIDTH = 2560  # SDXL's base model takes 2816
 _KLEIN_9B_TEXT_WIDTH = 12288  # three layers of its text encoder; the 4B model takes 7680

@@ -11,7 +11,7 @@ from prcwm.errors import ModelError
 from prcwm.host import GIB
 from prcwm.progress import tick
 
-_SECONDS_BETWEEN_TICKS = 5.0
+_SECONDS_BETWEEN_TICKS = 5.0  # so that waiting for another's download is not taken for a hang
 
 
 @contextmanager

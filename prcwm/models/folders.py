@@ -14,8 +14,10 @@ from prcwm.models.families import INDEX, Family, family_of
 from prcwm.progress import tick
 
 # Manifests and readers store fingerprints, so these numbers can never change.
-_SAMPLES, _SAMPLE_BYTES, _LONGEST_GAP = 32, 2**15, 2**24
-_COPY_BYTES = 2**24
+_SAMPLES = 32  # at least, from which a large file is fingerprinted
+_SAMPLE_BYTES = 2**15  # in each of them
+_LONGEST_GAP = 2**24  # bytes between two, so that a larger file gets more
+_COPY_BYTES = 2**24  # at once, which bounds the memory of a copy
 _CACHED_FILE = "weights.safetensors"  # the name of a single file in the cache
 _SHARD = re.compile(r"-\d+-of-(\d+)\.")  # in a file's name, with the number of shards
 VOCABULARIES = ("tokenizer.json", "vocab.json", "spiece.model")  # a tokenizer has one of these

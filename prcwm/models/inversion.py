@@ -17,11 +17,12 @@ from torch import Tensor
 from prcwm.models.pixels import require_finite
 
 QUICK_STEPS = 5  # more recover no more of the demo model's noise
-FULL_STEPS = 50
-DECODER_STEPS = 100
-PAPER_GUIDANCE = 3.0
-_DECODER_RATE, _DECODER_WARM_UP = 0.1, 10
-_CORRECTIONS = 3
+FULL_STEPS = 50  # the paper's
+DECODER_STEPS = 100  # of Adam, in `invert_decoder`
+PAPER_GUIDANCE = 3.0  # as the authors' code inverts
+_DECODER_RATE = 0.1  # Adam's, at its peak
+_DECODER_WARM_UP = 10  # steps, over which the rate rises to that
+_CORRECTIONS = 3  # rounds of fixed-point iteration in each step
 
 
 class Denoiser(Protocol):

@@ -44,7 +44,7 @@ _OTHER_KINDS = {
     "lora_magnitude_vector": "DoRA",
 }
 _ADAPTER_SETTINGS = "lora_adapter_metadata"  # where diffusers keeps α
-_READ_BYTES = 2**24
+_READ_BYTES = 2**24  # at once, which bounds the memory of reading a file
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-MAX_PRECONDITIONED_AXIS = 256
+MAX_PRECONDITIONED_AXIS = 256  # an eigenbasis costs the cube of an axis's length
 
 
 class Soap(torch.optim.Optimizer):

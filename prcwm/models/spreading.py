@@ -22,7 +22,7 @@ from torch.overrides import TorchFunctionMode
 from prcwm.errors import InputError
 
 _IMPULSE = 0.01  # so small that no scheduler clips it
-_NEGLIGIBLE = 1e-6
+_NEGLIGIBLE = 1e-6  # a weight; the draws after the last larger one are left alone
 _USUAL_MU = 1.15  # a flow's shift at 1024 px. The weights hardly depend on it
 
 

@@ -29,8 +29,8 @@ from prcwm.watermark.settings import GENERATION_BATCH, SAMPLING, GenerationSetti
 if TYPE_CHECKING:
     from prcwm.models.reader.training import Pair
 
-DEFAULT_PROMPTS = 256
-DEFAULT_TRAIN_STEPS = 3000
+DEFAULT_PROMPTS = 256  # each gives one pair to train on
+DEFAULT_TRAIN_STEPS = 3000  # of the optimiser
 _MOST_PAIRS = 2048  # they are held in the driver's memory
 _NEEDS = Needs(gpu=True, cpus=8, batch_size=GENERATION_BATCH, shard_rows=64)
 _PAIRS_NEEDS = Needs(shard_rows=64)

@@ -27,8 +27,8 @@ PROMPTS = {
     "sea": "the purple sea at dusk",
 }
 _SHORT_MESSAGES = {scene: f"asset {number}" for number, scene in enumerate(PROMPTS, 1)}
-JPEG_QUALITY = 50
-_FORGERY_STEPS = 12
+JPEG_QUALITY = 50  # low enough to show that the mark survives an edit
+_FORGERY_STEPS = 12  # few, so that the demo stays short
 _FORGED_SCENE = "a green forest"  # one with open sky would share the grain of the desert's sky
 
 _log = logging.getLogger(__name__)

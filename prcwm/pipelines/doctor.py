@@ -22,7 +22,7 @@ from prcwm.watermark.settings import GenerationSettings
 _LIBRARIES = ("torch", "diffusers", "transformers", "ray", "numpy", "pyarrow")
 _PROBE = "._prcwm-doctor"  # a job takes an output that holds only this for an empty one
 _DRIVERS_PROBE = "._prcwm-doctor-twice"  # which no other node deletes between two writes
-_STEPS = 10
+_STEPS = 10  # few, since the trial image only has to show that all works
 _NODE_SECONDS = 3600.0  # a node may have to download the model
 
 

@@ -39,7 +39,7 @@ _INVERSION_NEEDS = Needs(
     fewest_gpu_batches=BATCHES_IN_HAND,
 )
 _DECODER_INVERSION_NEEDS = Needs(gpu=True, cpus=8, batch_size=2, shard_rows=64, deadline=1800)
-_IMAGES_IN_A_DRY_RUN = 64
+_IMAGES_IN_A_DRY_RUN = 64  # few, since each is fetched and decoded on the driver
 _NEEDS = {"fast": _READER_NEEDS, "standard": _INVERSION_NEEDS}
 
 _log = logging.getLogger(__name__)

@@ -26,7 +26,7 @@ from prcwm.threads import ordered_map
 from prcwm.watermark.originals.originals import OriginalsLike, originals_for
 from prcwm.watermark.settings import DETECTION_BATCH, DetectionSettings, ModelLike
 
-_PARALLEL_DOWNLOADS = 8
+_PARALLEL_DOWNLOADS = 8  # so that a store's latency does not hold up the model
 
 
 class ScanStage(BatchStage):

@@ -26,7 +26,7 @@ from prcwm.tracing.copies import Copy, joined, traced
 from prcwm.tracing.join import kept_columns_of, parts_of
 
 _NEEDS = Needs(batch_size=4, shard_rows=1024)
-_READERS = 8
+_READERS = 8  # threads, each of which holds one part of the scan
 
 
 def trace(

@@ -9,8 +9,11 @@ from dataclasses import dataclass
 
 from prcwm.report.survey import EVIDENCE_EDGES, Survey
 
-WIDTH, HEIGHT = 720, 250
-_LEFT, _TOP, _FLOOR = 44, 18, 220
+WIDTH = 720  # pixels, as are the rest
+HEIGHT = 250
+_LEFT = 44  # where the bars start, after the axis's labels
+_TOP = 18  # where the tallest bar may end
+_FLOOR = 220  # where the bars stand, above their labels
 _LOWEST = -0.5  # log10 of the count at the floor, so that one image makes a visible bar
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-_MOST_EXAMPLES = 8
+_MOST_EXAMPLES = 8  # of files that are declared but not flagged
 
 
 @dataclass

@@ -14,9 +14,9 @@ from prcwm.data.outputs import Output, open_part
 from prcwm.data.schemas import MATCHES, error_cause, has_declarations
 from prcwm.report.declared import Declared
 
-MAX_PARTS = 500
-MAX_SHOWN = 48
-MAX_EXAMPLES = 3
+MAX_PARTS = 500  # so that a report on any output takes a bounded time
+MAX_SHOWN = 48  # pictures, which the page holds within itself
+MAX_EXAMPLES = 3  # of each cause of errors
 _BEFORE_ALL = len(MATCHES) + 1  # taken off a ticket, this leaves it below zero
 # Bins of evidence, -log10 p. A decoded message lies hundreds of orders beyond any threshold.
 EVIDENCE_EDGES = (0, 1, 2, 3, 4, 6, 9, 15, 30, 100, 300, 1000)

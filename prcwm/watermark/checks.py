@@ -104,7 +104,7 @@ def warn_if_too_faint(key: Key, reader: ReaderFile | None, size: Size | None) ->
             "Scan with --originals or a higher --effort, or mark with a key from "
             "`prcwm key new --code robust`%s.",
             *(key.id, width, height, needed, about.model, about.held_out_rho),
-            " that has fewer --message-bits" * key.parameters.is_forgiving,
+            " that has fewer --message-bits" if key.parameters.is_forgiving else "",
         )
 
 

@@ -34,7 +34,8 @@ from prcwm.prc.verdict import checked_fpr
 
 Effort = Literal["fast", "standard", "thorough", "paper"]
 Geometry = Literal["off", "basic", "wide"]
-GENERATION_BATCH, DETECTION_BATCH = 4, 8  # images at once; no result depends on them
+GENERATION_BATCH = 4  # images at once; no result depends on it
+DETECTION_BATCH = 8  # the same
 Sampler = Literal["euler", "euler-a", "dpm++2m", "dpm++2m-sde"]
 # What a job takes that makes images for its own use.
 SAMPLING = ("model", "steps", "guidance", "sampler", "offload", "quantize")
@@ -385,7 +386,9 @@ class DetectionSettings(Settings):
 
 
 def _listed(given: Any) -> list[Any]:
-    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    if given is None:
+        return []
+    return list(given) if isinstance(given, list | tuple) else [given]
 
 
 def with_way_out(error: ModelError, reader: ReaderFile | None) -> ModelError:

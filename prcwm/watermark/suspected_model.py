@@ -33,7 +33,9 @@ class SuspectedModel:
         originals: Originals | None = None,
         other_models: Sequence[str] = (),
     ) -> None:
-        self._settings, self._device, self._loaded = settings, device, loaded
+        self._settings = settings
+        self._device = device
+        self._loaded = loaded
         model, file = settings.model_ref, settings.reader_file()
         self.name, self.reader_file = model.name, file
         kind = Reader if device.type == "cpu" else BatchedReader

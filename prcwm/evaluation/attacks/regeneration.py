@@ -14,7 +14,7 @@ from prcwm.evaluation.weights import needing_extra
 from prcwm.models.diffusion import DiffusionModel
 
 _TIMESTEPS_A_STEP = 20  # the pace of a 50-step sampler
-_CODEC_CELL = 64
+_CODEC_CELL = 64  # pixels; the codecs need sides that are multiples of this
 
 
 def through_diffusion(

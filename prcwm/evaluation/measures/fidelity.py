@@ -12,13 +12,14 @@ from torch import Tensor
 from prcwm.models.pixels import resized
 
 _MOST_DECIBELS = 100.0  # for equal images, since JSON has no infinity
-_WINDOW, _SIGMA = 11, 1.5
+_WINDOW = 11  # pixels along a side of SSIM's Gaussian window, as in Wang et al.
+_SIGMA = 1.5  # its standard deviation, likewise
 
 Plane = TypeVar("Plane", NDArray[np.floating], Tensor)
 
 
 def psnr(original: Image.Image, changed: Image.Image) -> float:
-    """In decibels, over RGB, once `changed` is back at the original's size."""
+    """10·log₁₀(255² / mean squared error) over RGB, with `changed` at the original's size."""
     a, b = np.asarray(original), np.asarray(resized(changed, original.size))
     error = cv2.norm(a, b, cv2.NORM_L2SQR) / a.size
     return min(_MOST_DECIBELS, 10 * math.log10(255**2 / error)) if error else _MOST_DECIBELS
@@ -35,7 +36,12 @@ def ssim(original: Image.Image, changed: Image.Image) -> float:
 
 
 def local_ssim(mean_a: Plane, mean_b: Plane, product: Plane, squares: Plane, peak: float) -> Plane:
-    """SSIM around each pixel, from the local means of a, b, a·b and a² + b²."""
+    """SSIM around each pixel, from the local means of a, b, a·b and a² + b².
+
+    With the means μ, the variances σ² and the covariance σ_ab (Wang et al., 2004, equation 13),
+
+        SSIM = (2·μ_a·μ_b + c₁) / (μ_a² + μ_b² + c₁) · (2·σ_ab + c₂) / (σ_a² + σ_b² + c₂).
+    """
     c1, c2 = (0.01 * peak) ** 2, (0.03 * peak) ** 2
     cross, own = mean_a * mean_b, mean_a**2 + mean_b**2
     return (2 * cross + c1) / (own + c1) * (2 * (product - cross) + c2) / (squares - own + c2)

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from prcwm.models.pixels import as_pixels
 
 _HALF = np.dtype("<f2")
-_PAIRS_AT_ONCE = 16
-_SPLITS = 5
+_PAIRS_AT_ONCE = 16  # which bounds the network's memory
+_SPLITS = 5  # of the images, over which the Inception score is averaged
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,14 @@ def interval(hits: int, trials: int) -> tuple[float, float]:
 
 
 def auc(positives: ArrayLike, negatives: ArrayLike) -> float:
-    """The chance that a positive has a lower p than a negative. A tie counts half."""
+    """The chance that a positive has a lower p than a negative. A tie counts half.
+
+    It is the U of Mann and Whitney (1947), divided by the number of pairs.
+    """
     ranked = np.sort(negatives)
-    not_above = np.searchsorted(ranked, positives, "left") + np.searchsorted(
-        ranked, positives, "right"
-    )
-    return float(1 - np.mean(not_above) / 2 / len(ranked))
+    below = np.searchsorted(ranked, positives, "left")
+    not_above = np.searchsorted(ranked, positives, "right")
+    return float(1 - np.mean(below + not_above) / 2 / len(ranked))
 
 
 def rate_at_measured_fpr(positives: ArrayLike, negatives: ArrayLike, fpr: float) -> float | None:

@@ -9,8 +9,10 @@ import numpy as np
 from prcwm.evaluation.attacks.catalogue import CLEAN, UNMARKED
 from prcwm.evaluation.measures import statistics
 
-VERSION = 1
-SUMMARY, QUALITY, DETECTABILITY = "_summary.json", "_quality.json", "_detectability.json"
+VERSION = 1  # of the three files below
+SUMMARY = "_summary.json"
+QUALITY = "_quality.json"
+DETECTABILITY = "_detectability.json"
 PLAIN = "no watermark"
 
 Row = dict[str, Any]
@@ -77,7 +79,9 @@ def quality_table(groups: Groups, fid: Fid | None = None) -> list[Row]:
 
 def false_positives(entry: Row) -> str:
     """Whether a scheme's threshold held its rate on the plain images, in words."""
-    flagged, plain, fpr = entry["false_positives"], entry["negatives"], entry["fpr"]
+    flagged = entry["false_positives"]
+    plain = entry["negatives"]
+    fpr = entry["fpr"]
     low, high = statistics.interval(flagged, plain)
     if low > fpr:
         return f"does not hold: {100 * low:.2g}% or more"

@@ -17,7 +17,7 @@ from prcwm.evaluation.shared_model import Images, SharedModel
 from prcwm.prc.xof import random_bits
 
 Bgr = NDArray[np.uint8]
-_FEWEST_PIXELS = 256**2
+_FEWEST_PIXELS = 256**2  # the library refuses a smaller image
 _STEP = 36  # of the package's quantiser
 
 

@@ -141,7 +141,9 @@ class PrcPaper(_Marker):
                 "prc-paper takes inversion=shared, or inversion=paper with decoder=0 or more steps."
             )
         super().__init__(shared, secret, bits, sparsity)
-        self._shared, self._decoder_steps, self._decodes = inversion == "shared", decoder, decode
+        self._shared = inversion == "shared"
+        self._decoder_steps = decoder
+        self._decodes = decode
         start = f"{decoder}-step decoder inversion" if decoder else "VAE encoder"
         way = shared.inversion_label if self._shared else f"{start} and {FULL_STEPS} order-0 steps"
         self.setting = f"{bits} bits, t={sparsity}; {way}"

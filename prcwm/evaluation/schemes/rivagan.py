@@ -17,8 +17,10 @@ from torch.nn import functional
 from prcwm.evaluation.schemes.invisible import Bgr, Invisible
 from prcwm.evaluation.shared_model import SharedModel
 
-_AMPLITUDE, _THRESHOLD = 0.016, 0.52
-_KERNEL, _TILE = 11, 48
+_AMPLITUDE = 0.016  # of the published encoder's residual, for pixels in [−1, 1]
+_THRESHOLD = 0.52  # above which invisible-watermark reads a bit as 1
+_KERNEL = 11  # pixels along a side of the published convolutions
+_TILE = 48  # pixels along a side of the squares that are convolved by FFT
 _STRIDE = _TILE - _KERNEL + 1
 
 

@@ -24,7 +24,8 @@ from prcwm.prc.xof import random_bits, random_normal, xof
 
 # The paper's settings. The last two are converted from its normalised pixels to ours.
 _MARGIN = 5.0
-_RATE, _MESSAGE_WEIGHT = 0.01 * 0.226, 5e4 * 0.226**2
+_RATE = 0.01 * 0.226
+_MESSAGE_WEIGHT = 5e4 * 0.226**2
 
 
 class Ssl(Learned):
@@ -50,7 +51,9 @@ class Ssl(Learned):
             raise InputError(
                 f"ssl takes 1 to {width} bits, 1 or more steps, and a psnr of 10 to 60."
             )
-        self.message_bits, self._steps, self._amplitude = bits, steps, 10 ** (-psnr / 20)
+        self.message_bits = bits
+        self._steps = steps
+        self._amplitude = 10 ** (-psnr / 20)
         self.message = random_bits(bits, secret, "ssl message")
         self._signs = torch.tensor(self.message * 2.0 - 1).float().to(shared.device)
         gaussian = random_normal(width * bits, secret, "ssl directions").reshape(width, bits)

@@ -18,7 +18,7 @@ from prcwm.evaluation.schemes.transforms import blurred, imagenet_normalised
 from prcwm.evaluation.shared_model import Images, SharedModel
 from prcwm.models.pixels import as_image, require_finite
 
-BITS = 48
+BITS = 48  # as published
 # The one in the authors' sd2_decoder.pth. The stand-in's decoder writes it too.
 MESSAGE = "111010110101000001010111010011010100010000100111"
 

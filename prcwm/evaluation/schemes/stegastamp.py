@@ -16,7 +16,7 @@ from prcwm.evaluation.shared_model import Images, SharedModel
 from prcwm.models.pixels import as_image
 from prcwm.prc.xof import random_bits
 
-BITS = 100
+BITS = 100  # as published
 
 
 class StegaStamp(Learned):

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-_IMAGENET_MEAN, _IMAGENET_DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+_IMAGENET_MEAN = (0.485, 0.456, 0.406)  # of R, G and B, as pretrained networks expect
+_IMAGENET_DEVIATION = (0.229, 0.224, 0.225)
 
 
 def imagenet_normalised(x: Tensor) -> Tensor:

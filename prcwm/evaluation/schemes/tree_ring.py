@@ -12,7 +12,7 @@ from prcwm.evaluation.schemes.protocol import Detection
 from prcwm.evaluation.shared_model import Images, SharedModel
 from prcwm.prc.xof import random_normal
 
-_SMALLEST_P = 1e-300
+_SMALLEST_P = 1e-300  # so that its logarithm is finite
 
 
 class TreeRing:
@@ -37,7 +37,9 @@ class TreeRing:
             )
         rows, columns = (np.fft.fftfreq(side, 1 / side) for side in (height, width))
         ring = np.ceil(np.hypot(rows[:, None], columns)).astype(int).clip(min=1)
-        self.shared, self._channel, self._mask = shared, channel, ring <= radius
+        self.shared = shared
+        self._channel = channel
+        self._mask = ring <= radius
         # Real values keep the spectrum Hermitian, so the whole key survives in a real latent.
         self._key = random_normal(radius, secret, "tree-ring")[ring[self._mask] - 1]
         if centred:

@@ -9,7 +9,8 @@ from prcwm.errors import ModelError
 from prcwm.models.shapes import Layout, Size
 
 INDEX = "model_index.json"
-_TEXT, _IMAGE = "model", "diffusion_pytorch_model"  # the stems of weight files
+_TEXT = "model"  # the stem of a text encoder's weight files
+_IMAGE = "diffusion_pytorch_model"  # and of a denoiser's or a VAE's
 USUAL_CELLS = 128  # along a side, where the denoiser does not say
 _KLEIN_BASE_STEPS = 50  # of a klein model that is not distilled, as its pipeline has them
 _KLEIN_BASE_GUIDANCE = 4.0  # likewise

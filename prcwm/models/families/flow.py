@@ -22,7 +22,8 @@ from prcwm.models import inversion
 from prcwm.models.families import INDEX
 from prcwm.models.families.pipeline import PipelineModel
 
-_CLIP, _T5 = "transformers.CLIPTokenizer", "transformers.T5Tokenizer"
+_CLIP = "transformers.CLIPTokenizer"
+_T5 = "transformers.T5Tokenizer"
 
 
 class FlowModel(PipelineModel):

@@ -26,7 +26,7 @@ from prcwm.models.shapes import Layout
 from prcwm.models.spreading import draw_weights, drawing, spread
 from prcwm.progress import tick
 
-_MOST_CELLS_WITHOUT_CHECKPOINTS = 64 * 64
+_MOST_CELLS_WITHOUT_CHECKPOINTS = 64 * 64  # a larger latent trades time for memory
 
 
 class PipelineModel(DiffusionModel):

@@ -123,7 +123,9 @@ def _subtract_enlarged(plane: Floats, shade: Floats, slots: tuple[int, ...]) -> 
     wide = np.empty((height, width * p), np.float32)
     for i in range(height):
         for j in range(width):
-            own, left, right = shade[i, j], shade[i, max(j - 1, 0)], shade[i, min(j + 1, width - 1)]
+            own = shade[i, j]
+            left = shade[i, max(j - 1, 0)]
+            right = shade[i, min(j + 1, width - 1)]
             for x in range(p):
                 offset = np.float32((x + 0.5) / p - 0.5)
                 wide[i, j * p + x] = own + abs(offset) * ((left if offset < 0 else right) - own)

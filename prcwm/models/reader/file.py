@@ -17,7 +17,7 @@ from prcwm.models.shapes import Layout
 
 FORMAT_VERSION = 2
 NAME_IN_OUTPUT = "_reader.safetensors"
-_MAX_BYTES = 64 * 2**20
+_MAX_BYTES = 64 * 2**20  # far above any reader's size; the file is read whole
 _Dimension = Annotated[int, pydantic.Field(strict=True, gt=0, le=4096)]
 
 _log = logging.getLogger(__name__)

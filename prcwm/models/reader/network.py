@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from prcwm.models.reader.features import feature_count
 
-_DROPOUT = 0.2
+_DROPOUT = 0.2  # since a reader learns from few images
 
 
 class ReaderNetwork(nn.Module):
@@ -26,7 +26,9 @@ class ReaderNetwork(nn.Module):
         screen_width: int = 16,
     ) -> None:
         super().__init__()
-        self.width, self.pixels_per_cell, self.screen_width = width, pixels_per_cell, screen_width
+        self.width = width
+        self.pixels_per_cell = pixels_per_cell
+        self.screen_width = screen_width
         inputs = feature_count(pixels_per_cell)
         side = 3 if pixels_per_cell <= 4 else 1  # whole cells are too many inputs for more
         self.stem = nn.Conv2d(inputs, width, side, padding=side // 2)

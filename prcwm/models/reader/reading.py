@@ -13,7 +13,7 @@ from prcwm.models.reader.features import Floats, features_of
 from prcwm.models.reader.file import ReaderFile, damaged
 from prcwm.models.reader.network import ReaderNetwork
 
-_SUREST = 0.999
+_SUREST = 0.999  # of a soft sign, so that its log-odds are finite
 
 
 class Reader:
@@ -24,7 +24,9 @@ class Reader:
 
     def __init__(self, file: ReaderFile, device: torch.device) -> None:
         about = file.description
-        self.layout, self.device, self.fingerprint = about.layout, device, file.fingerprint
+        self.layout = about.layout
+        self.device = device
+        self.fingerprint = file.fingerprint
         self.pixels_per_cell, self.has_screen = about.pixels_per_cell, about.screen_width > 0
         self.companions: list[Reader] = []  # of other models, which screen the same features
         shape = about.width, about.blocks, about.pixels_per_cell, about.screen_width

@@ -27,10 +27,12 @@ from prcwm.models.reader.reading import Reader
 from prcwm.models.registry import ModelRef
 from prcwm.models.shapes import Layout
 
-_BATCH, _RATE = 8, 4e-3
-_CROP_CELLS = 24
-_LOG_EVERY = 250
-_HOLD_OUT_EVERY, _PLENTY = 8, 128  # pairs
+_BATCH = 8  # crops in a step
+_RATE = 4e-3  # the optimiser's, at its peak
+_CROP_CELLS = 24  # along a side of a crop, which keeps a step cheap
+_LOG_EVERY = 250  # steps
+_HOLD_OUT_EVERY = 8  # one pair in so many is held out
+_PLENTY = 128  # pairs. With fewer, a last round trains on the held-out ones too
 
 _log = logging.getLogger(__name__)
 

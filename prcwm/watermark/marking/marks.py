@@ -35,7 +35,9 @@ class Marks:
     """Makes the marks of one call. An image keeps its id and message from pass to pass."""
 
     def __init__(self, key: Key, messages: Messages, copies: int, gives_ids: bool) -> None:
-        self.key, self._copies, self._gives_ids = key, copies, gives_ids
+        self.key = key
+        self._copies = copies
+        self._gives_ids = gives_ids
         self._is_for_all = not isinstance(messages, list | tuple)
         given: Any = [messages] if self._is_for_all else messages
         self._messages = [None if each is None else key.pack_message(each) for each in given]

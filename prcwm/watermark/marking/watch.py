@@ -40,7 +40,9 @@ class Watch:
     """Over one call, which in a subclass may have several passes."""
 
     def __init__(self, pipe: Any, call: Call, marks: Marks, channels: int) -> None:
-        self._pipe, self._marks, self._channels = pipe, marks, channels
+        self._pipe = pipe
+        self._marks = marks
+        self._channels = channels
         self._asked = Schedule.of_call(call)
         self._stepped_shape: Sequence[int] = ()
         self.passes = [Pass(pipe, marks, self._asked)]
@@ -128,7 +130,9 @@ class _InitialNoise(TorchFunctionMode):
         self, coming: Pass, channels: int, generators: list[torch.Generator] | None
     ) -> None:
         super().__init__()
-        self._coming, self._channels, self._generators = coming, channels, generators
+        self._coming = coming
+        self._channels = channels
+        self._generators = generators
         self._left: Tensor | None = None  # with a list of generators, each image is drawn apart
 
     def __torch_function__(

@@ -20,7 +20,7 @@ from prcwm.watermark.originals.look import Extent, Floats, look_of
 
 # Coarse poses lie so close that the nearest still looks like the original.
 _SHIFT_STEP = 0.03  # of the canvas's shorter side
-_ZOOM_STEP = 1.07
+_ZOOM_STEP = 1.07  # from one scale to the next
 _ANGLE_STEP = 40  # tenths of a degree
 _SMALLEST_CROP = 0.49  # of each side; a smaller one hardly shows the middle
 

@@ -25,7 +25,7 @@ Bytes = NDArray[np.uint8]
 Extent = Literal["whole", "centre"]
 
 EXTENTS: tuple[Extent, ...] = ("whole", "centre")
-BITS = 256
+BITS = 256  # in a look; the stored index fixes it
 BYTES = BITS // 8
 CENTRE_SHARE = 0.5  # of the canvas's shorter side
 

@@ -18,7 +18,7 @@ from prcwm.watermark.originals.look import Bytes, Floats, likeness, packed
 # Chosen on real/train (`python -m benchmarks.originals --split train`).
 LEAST_LIKENESS = 0.6  # the best of a million unrelated looks seldom reaches it
 _RADIUS = 96  # bits; it only spares the work of `likeness`
-_BUCKET_BITS = 16
+_BUCKET_BITS = 16  # of a look, which choose its bucket
 _UNSURE_BITS = 8  # so a query reads 256 buckets
 _FIRST_BUCKET_BYTE = 1  # the lowest frequencies are alike in too many pictures: a bright sky
 _MOST_READ_WHOLE = 20_000  # looks; reading so few costs no more than probing

@@ -32,7 +32,7 @@ Row = dict[str, Any]
 
 PARTS_A_PIECE = 64  # a few minutes of one core
 _READERS = 8  # of pieces at once
-_IMAGES_AT_ONCE = 16
+_IMAGES_AT_ONCE = 16  # which bounds the memory of indexing a part
 _FOOTER_TAIL = 8  # bytes that end a Parquet file: its footer's length, and the magic number
 _NAMING_COLUMNS = ["id", "status", "part_version", "part_digest"]
 
