@@ -40,8 +40,8 @@ from prcwm.models.reader.reading import Reader
 from prcwm.models.registry import resolve_model
 from prcwm.overlap import Overlap
 from prcwm.pipelines.scan import ScanStage
-from prcwm.watermark import detector, suspected_model
-from prcwm.watermark.batched_reader import BatchedReader
+from prcwm.watermark.detection import detector, suspected_model
+from prcwm.watermark.detection.batched_reader import BatchedReader
 from prcwm.watermark.settings import DETECTION_BATCH
 
 _MODEL = "sd2.1"

@@ -8,7 +8,7 @@ from PIL import Image, ImageEnhance, ImageFilter
 
 from benchmarks.code_trials import DATA, seeded_key
 from prcwm.data.prompts import read_prompts
-from prcwm.watermark.watermarker import Watermarker
+from prcwm.watermark.marking.watermarker import Watermarker
 
 KEY = seeded_key(4)
 BICUBIC = Image.Resampling.BICUBIC

@@ -22,7 +22,7 @@ from benchmarks.code_trials import SD21, conclude, seeded_key
 from benchmarks.sd21_architecture import random_sd21
 from prcwm.models.reader.features import feature_count
 from prcwm.models.reader.network import ReaderNetwork, ScreenNetwork
-from prcwm.watermark.detector import Detector
+from prcwm.watermark.detection.detector import Detector
 from prcwm.watermark.settings import Effort
 
 

@@ -12,7 +12,7 @@ import torch
 
 from benchmarks.code_trials import conclude, seeded_key, timed
 from prcwm.prc.latents import sample_latent
-from prcwm.watermark.watermarker import Watermarker
+from prcwm.watermark.marking.watermarker import Watermarker
 
 PROMPTS = ["a red desert", "a green forest", "snowy mountains", "the sea at dusk"]
 ROUNDS = 5

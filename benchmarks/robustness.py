@@ -18,8 +18,8 @@ from benchmarks.edits import KEY, PAPER_EDITS, marked_images
 from prcwm.models.inversion import FULL_STEPS, invert_order_zero
 from prcwm.models.pixels import as_pixels
 from prcwm.prc.paper.baseline import paper_detect
-from prcwm.watermark.detector import Detector
-from prcwm.watermark.watermarker import Watermarker
+from prcwm.watermark.detection.detector import Detector
+from prcwm.watermark.marking.watermarker import Watermarker
 
 IMAGES, HARD_CASES_AN_EDIT, BATCH = 50, 4, 5
 

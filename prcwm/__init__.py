@@ -33,11 +33,11 @@ if TYPE_CHECKING:
     from prcwm.prc.latents import sample_latent
     from prcwm.prc.replay import replay_key
     from prcwm.prc.verdict import Verdict
-    from prcwm.watermark.detector import Detector
-    from prcwm.watermark.marked import marked
+    from prcwm.watermark.detection.detector import Detector
+    from prcwm.watermark.marking.marked import marked
+    from prcwm.watermark.marking.watermarker import Watermarker
     from prcwm.watermark.originals.originals import Originals
     from prcwm.watermark.settings import DetectionSettings, GenerationSettings
-    from prcwm.watermark.watermarker import Watermarker
 
 __all__ = [
     "DetectionSettings",
@@ -71,18 +71,18 @@ __all__ = [
 
 _HOMES = {
     "DetectionSettings": "watermark.settings",
-    "Detector": "watermark.detector",
+    "Detector": "watermark.detection.detector",
     "GenerationSettings": "watermark.settings",
     "Key": "prc.key",
     "Originals": "watermark.originals.originals",
     "Verdict": "prc.verdict",
-    "Watermarker": "watermark.watermarker",
+    "Watermarker": "watermark.marking.watermarker",
     "calibrate": "pipelines.calibrate",
     "detect_latent": "prc.detect",
     "evaluate": "evaluation.job",
     "export": "pipelines.export",
     "generate": "pipelines.generate",
-    "marked": "watermark.marked",
+    "marked": "watermark.marking.marked",
     "read_prompts": "data.prompts",
     "replay_key": "prc.replay",
     "sample_latent": "prc.latents",

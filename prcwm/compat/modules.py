@@ -17,6 +17,10 @@ _OLD_MODULES = {
         "Studio": "prcwm.evaluation.shared_model.SharedModel",
     },
     "prcwm.report.evaluation": {"EvaluationReport": "prcwm.evaluation.report.EvaluationReport"},
+    # 0.1 and 0.2 defined these public names here.
+    "prcwm.watermark.detector": {"Detector": "prcwm.Detector"},
+    "prcwm.watermark.marked": {"marked": "prcwm.marked"},
+    "prcwm.watermark.watermarker": {"Watermarker": "prcwm.Watermarker"},
 }
 
 

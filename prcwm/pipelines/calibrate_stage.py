@@ -40,7 +40,7 @@ class CalibrateStage(Stage):
     schema = CALIBRATE_SCHEMA
 
     def load(self) -> None:
-        from prcwm.watermark.watermarker import Watermarker
+        from prcwm.watermark.marking.watermarker import Watermarker
 
         self._generator = Watermarker(None, settings=self.settings, batch_size=self.batch_size)
 

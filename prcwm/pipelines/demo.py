@@ -73,8 +73,8 @@ def trace_two_copies(folder: Path) -> list[Row]:
     """After `run_demo`: an honest crop, and another picture made from a recovered noise."""
     import torch
 
-    from prcwm.watermark.detector import Detector
-    from prcwm.watermark.watermarker import Watermarker
+    from prcwm.watermark.detection.detector import Detector
+    from prcwm.watermark.marking.watermarker import Watermarker
 
     key, copies = Key.load(folder / "demo.key"), folder / "copies"
     original = decode_image((folder / "pictures" / "marked-desert.png").read_bytes())

@@ -36,7 +36,8 @@ def detect_files(
     declarations = DeclarationReader(trust)
     named = [pair for source in sources for pair in _named_refs(source)]
 
-    from prcwm.watermark.detector import Detector  # after the checks, since torch is slow to load
+    # After the checks, since torch is slow to load.
+    from prcwm.watermark.detection.detector import Detector
 
     detector = Detector(loaded_keys, originals=known, settings=settings)
     refs = (ref for _, ref in named)

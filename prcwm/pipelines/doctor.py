@@ -153,7 +153,7 @@ class _Node:
         return f"{key.id}, {key.code_name} code"
 
     def model(self) -> str:
-        from prcwm.watermark.watermarker import Watermarker
+        from prcwm.watermark.marking.watermarker import Watermarker
 
         if not self._asked.runs_workers:
             model = self._asked.settings.pinned().model_ref
@@ -188,7 +188,7 @@ class _Node:
         return words
 
     def round_trip(self) -> str:
-        from prcwm.watermark.detector import Detector
+        from prcwm.watermark.detection.detector import Detector
 
         if not self._asked.runs_workers:
             return "not run, since no worker would load the model here"

@@ -63,7 +63,7 @@ class GenerateStage(BatchStage):
         self._gives_ids = message is None and self.key is not None and self.key.gives_ids
 
     def load(self) -> None:
-        from prcwm.watermark.watermarker import Watermarker
+        from prcwm.watermark.marking.watermarker import Watermarker
 
         self._watermarker = Watermarker(
             self.key, settings=self.settings, batch_size=self.batch_size

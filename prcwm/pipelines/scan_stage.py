@@ -56,7 +56,7 @@ class ScanStage(BatchStage):
         self.declarations = DeclarationReader(trust)
 
     def load(self) -> None:
-        from prcwm.watermark.detector import Detector
+        from prcwm.watermark.detection.detector import Detector
 
         self._detector = Detector(self.keys, originals=self.originals, settings=self.settings)
         self._detector.load()

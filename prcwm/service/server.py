@@ -22,7 +22,11 @@ from prcwm.service.signatures import Signatures
 from prcwm.service.worker import PROCESSES
 
 # Imported once, before any worker is forked, so that the workers share their memory.
-_SHARED_MODULES = ["prcwm.service.worker", "prcwm.watermark.detector", "prcwm.tracing.copies"]
+_SHARED_MODULES = [
+    "prcwm.service.worker",
+    "prcwm.watermark.detection.detector",
+    "prcwm.tracing.copies",
+]
 _SHUTDOWN_SECONDS = 20  # for the requests in hand. Kubernetes waits for 30
 
 

@@ -12,7 +12,7 @@ STEPS = 10
 @cache
 def marked_pngs(count=2):
     """Image n holds the message "asset n"."""
-    from prcwm.watermark.watermarker import Watermarker
+    from prcwm.watermark.marking.watermarker import Watermarker
 
     messages = [f"asset {n}" for n in range(count)]
     images = Watermarker(KEY, "demo", steps=STEPS).generate(["a green meadow"] * count, messages)

@@ -18,9 +18,9 @@ from prcwm.models.registry import resolve_model
 from prcwm.overlap import Overlap
 from prcwm.pipelines.scan import ScanStage
 from prcwm.prc.detect import Finding
-from prcwm.watermark import suspected_model
-from prcwm.watermark.batched_reader import BatchedReader
-from prcwm.watermark.detector import Detector
+from prcwm.watermark.detection import suspected_model
+from prcwm.watermark.detection.batched_reader import BatchedReader
+from prcwm.watermark.detection.detector import Detector
 
 FROZEN = Path(__file__).parents[1] / "frozen"
 KEY = prcwm.Key.generate(code="robust", message_bits=16)

@@ -9,7 +9,7 @@ import prcwm
 from prcwm.errors import InputError, ModelError
 from prcwm.models.reader.reading import Reader
 from prcwm.prc.detect import Finding
-from prcwm.watermark.estimators import Inversion, Reading
+from prcwm.watermark.detection.estimators import Inversion, Reading
 
 FROZEN = Path(__file__).parents[1] / "frozen"
 KEY = prcwm.Key.load(FROZEN / "key-v1.key")

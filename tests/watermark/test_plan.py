@@ -13,7 +13,7 @@ from prcwm.data.pixels.uploads import as_upload
 from prcwm.models.shapes import Layout
 from prcwm.prc.detect import Finding
 from prcwm.prc.latents import plain_latent
-from prcwm.watermark.estimators import Inversion, Reading
+from prcwm.watermark.detection.estimators import Inversion, Reading
 from prcwm.watermark.geometry.context import Context
 from prcwm.watermark.geometry.families import ListedFamily
 from prcwm.watermark.geometry.pose import FULL_TURN, Pose

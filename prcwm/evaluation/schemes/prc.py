@@ -17,7 +17,7 @@ from prcwm.prc.latents import sample_latent
 from prcwm.prc.paper.baseline import paper_detect, paper_verdict
 from prcwm.prc.verdict import Verdict
 from prcwm.prc.xof import random_bits, xof
-from prcwm.watermark.detector import Detector
+from prcwm.watermark.detection.detector import Detector
 from prcwm.watermark.originals.originals import Originals
 from prcwm.watermark.settings import DetectionSettings
 

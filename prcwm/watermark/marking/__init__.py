@@ -1,1 +1,1 @@
-"""The parts of `prcwm.marked`. `watch.py` says how they work together."""
+"""Marking: `Watermarker`, and `marked` with its parts. `watch.py` says how those work together."""

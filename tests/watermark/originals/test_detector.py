@@ -13,7 +13,7 @@ from prcwm.data.images import decode_image
 from prcwm.data.pixels.uploads import as_upload
 from prcwm.models.reader.reading import Reader
 from prcwm.prc.latents import plain_latent
-from prcwm.watermark.estimators import Inversion
+from prcwm.watermark.detection.estimators import Inversion
 from prcwm.watermark.geometry.pose import Pose
 from prcwm.watermark.geometry.raster import Raster
 from prcwm.watermark.geometry.view import View

@@ -21,15 +21,15 @@ from prcwm.prc.detect import Finding
 from prcwm.prc.key import Key
 from prcwm.prc.verdict import Verdict
 from prcwm.watermark.checks import check_detection
-from prcwm.watermark.estimators import Estimator
+from prcwm.watermark.detection.estimators import Estimator
+from prcwm.watermark.detection.plan import Plan, Step, rasters_of, sampled_frames
+from prcwm.watermark.detection.suspected_model import SuspectedModel, share_features
+from prcwm.watermark.detection.worth_inverting import turns_of
 from prcwm.watermark.geometry.listed import standing_view
 from prcwm.watermark.geometry.raster import Raster
 from prcwm.watermark.originals.matching import with_original
 from prcwm.watermark.originals.originals import OriginalsLike, originals_for
-from prcwm.watermark.plan import Plan, Step, rasters_of, sampled_frames
 from prcwm.watermark.settings import DETECTION_BATCH, DetectionSettings, ModelLike
-from prcwm.watermark.suspected_model import SuspectedModel, share_features
-from prcwm.watermark.worth_inverting import turns_of
 
 Images = Iterable[Image.Image | Upload] | Image.Image | Upload
 

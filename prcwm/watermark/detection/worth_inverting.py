@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from prcwm.models.shapes import Size
-from prcwm.watermark.estimators import Estimator
+from prcwm.watermark.detection.estimators import Estimator
+from prcwm.watermark.detection.plan import Plan, Step
+from prcwm.watermark.detection.suspected_model import SuspectedModel
 from prcwm.watermark.geometry.view import View
-from prcwm.watermark.plan import Plan, Step
-from prcwm.watermark.suspected_model import SuspectedModel
 
 # Attention costs the square of the area, and larger pictures come from cameras and upscalers.
 _MOST_PIXELS = 2048 * 2048

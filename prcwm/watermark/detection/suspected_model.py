@@ -11,8 +11,8 @@ from prcwm.models.diffusion import DiffusionModel, load_model
 from prcwm.models.reader.reading import Reader
 from prcwm.models.shapes import Size
 from prcwm.prc.key import Key
-from prcwm.watermark.batched_reader import BatchedReader
-from prcwm.watermark.estimators import Estimator, Reading, inversions_of
+from prcwm.watermark.detection.batched_reader import BatchedReader
+from prcwm.watermark.detection.estimators import Estimator, Reading, inversions_of
 from prcwm.watermark.geometry.context import Context
 from prcwm.watermark.originals.candidates import Proposer
 from prcwm.watermark.originals.originals import Originals

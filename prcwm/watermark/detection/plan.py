@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from prcwm.data.pixels.uploads import Frame, Upload
-from prcwm.watermark.estimators import Estimator
+from prcwm.watermark.detection.estimators import Estimator
 from prcwm.watermark.geometry import listed
 from prcwm.watermark.geometry.context import Context
 from prcwm.watermark.geometry.dense import DenseReadings

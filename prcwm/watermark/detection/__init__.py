@@ -1,0 +1,1 @@
+"""Detection: what a verdict may try, the estimators that try it, and the `Detector`."""
