@@ -3,7 +3,7 @@ PYTHON ?= $(shell command -v python3.11 || echo python3)
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: install demo test lint test-slow test-faults test-sd21 test-install test-lowest azurite fuzz cluster constraints
+.PHONY: install demo test lint hooks docs test-slow test-faults test-sd21 test-install test-lowest azurite fuzz cluster constraints
 
 install: .venv/installed
 
@@ -18,6 +18,14 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+hooks: .venv/installed-dev
+	$(BIN)/pre-commit install
+
+# A broken link to a page, a heading or a picture fails the build. Other sites are not asked.
+docs: .venv/installed-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
+	@echo "Open build/docs/index.html"
 
 test-slow: .venv/installed-dev
 	$(BIN)/pytest -m slow
@@ -59,6 +67,10 @@ constraints:
 	$(INSTALL) --editable '.[dev]'
 	@# Its dependencies would put a second OpenCV over the headless one.
 	$(INSTALL) --no-deps invisible-watermark
+	touch $@ .venv/installed
+
+.venv/installed-docs: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable '.[docs]'
 	touch $@ .venv/installed
 
 $(BIN)/python:
