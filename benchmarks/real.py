@@ -142,7 +142,7 @@ def measure_stochastic() -> dict[str, bool]:
 
 def measure_family(family: str) -> dict[str, bool]:
     # No reading depends on a key, so the three detectors share an image's.
-    with patch("prcwm.watermark.detection.plan.Raster", lru_cache(maxsize=1)(Raster)):
+    with patch("prcwm.watermark.detection.agenda.Raster", lru_cache(maxsize=1)(Raster)):
         return measure(family)
 
 

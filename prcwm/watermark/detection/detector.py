@@ -21,8 +21,8 @@ from prcwm.prc.detect import Finding
 from prcwm.prc.key import Key
 from prcwm.prc.verdict import Verdict
 from prcwm.watermark.checks import check_detection
+from prcwm.watermark.detection.agenda import Agenda, Step, rasters_of, sampled_frames
 from prcwm.watermark.detection.estimators import Estimator
-from prcwm.watermark.detection.plan import Plan, Step, rasters_of, sampled_frames
 from prcwm.watermark.detection.suspected_model import SuspectedModel, share_features
 from prcwm.watermark.detection.worth_inverting import turns_of
 from prcwm.watermark.geometry.listed import standing_view
@@ -43,7 +43,7 @@ _log = logging.getLogger(__name__)
 class _Progress:
     """One image on its way through the estimators."""
 
-    plans: dict[SuspectedModel, Plan]
+    agendas: dict[SuspectedModel, Agenda]
     verdict: Verdict
     settled: bool = False
     # A reader's best step and its promise, if some view showed more than noise does.
@@ -118,12 +118,12 @@ class Detector:
         elif self.effort != "fast":
             self.overlap = Overlap(batch_size)
 
-    def plans(self, image: Image.Image | Upload) -> dict[SuspectedModel, Plan]:
+    def agendas(self, image: Image.Image | Upload) -> dict[SuspectedModel, Agenda]:
         """What the verdict on `image` may try, and pays for."""
         upload = self._as_upload(_listed(image)[0])
         rasters, count = rasters_of(upload, self.geometry), len(self.models)
         return {
-            model: Plan(
+            model: Agenda(
                 rasters, model.estimators, self.geometry, model.context, count, model.proposer
             )
             for model in self.models
@@ -175,25 +175,25 @@ class Detector:
     def _verdict(self, upload: Upload) -> Verdict:
         """All of one image's steps, in an order that no other image has a say in."""
         holding(_bytes_in_hand(upload))
-        state = self._begun(self.plans(upload))
+        state = self._begun(self.agendas(upload))
         for inversions in zip(*(model.inversions for model in self.models), strict=True):
             for model, inversion in zip(self.models, inversions, strict=True):
-                if not state.settled and model in state.plans:
+                if not state.settled and model in state.agendas:
                     self._invert(state, model, inversion)
         numbers = ", ".join(str(f.number) for f in sampled_frames(upload, self.geometry))
         frames = f"{numbers} of {upload.frame_count}" if upload.frame_count > 1 else None
         return replace(state.verdict, frames=frames)
 
-    def _begun(self, plans: dict[SuspectedModel, Plan]) -> _Progress:
+    def _begun(self, agendas: dict[SuspectedModel, Agenda]) -> _Progress:
         """After the readers. Each model's cheap families come before any model's costly ones."""
-        plans = {model: plan for model, plan in plans.items() if plan.families}
-        if not plans:
-            return _Progress(plans, Verdict(False, 0.0, stage="size"), settled=True)
-        readers = (model.reading.name for model in plans if model.reading)
-        state = _Progress(plans, Verdict(False, 0.0, stage=next(readers, "size")))
-        rounds = range(max(len(plan.families) for plan in plans.values()))
-        for turn, (model, plan) in product(rounds, plans.items()):
-            for step in plan.steps(model.reading, slice(turn, turn + 1)) if model.reading else ():
+        agendas = {model: agenda for model, agenda in agendas.items() if agenda.families}
+        if not agendas:
+            return _Progress(agendas, Verdict(False, 0.0, stage="size"), settled=True)
+        readers = (model.reading.name for model in agendas if model.reading)
+        state = _Progress(agendas, Verdict(False, 0.0, stage=next(readers, "size")))
+        rounds = range(max(len(agenda.families) for agenda in agendas.values()))
+        for turn, (model, agenda) in product(rounds, agendas.items()):
+            for step in agenda.steps(model.reading, slice(turn, turn + 1)) if model.reading else ():
                 observed = step.estimator.observe([step.view])[0]
                 promise = self._test(state, model, step, observed).promise
                 if state.settled:
@@ -205,7 +205,7 @@ class Detector:
     def _invert(self, state: _Progress, model: SuspectedModel, inversion: Estimator) -> None:
         """Views that do not fit in memory leave the verdict of an earlier estimator."""
         _, choice = state.choices.get(model, (0.0, None))
-        for steps in turns_of(state.plans[model], model, inversion, choice):
+        for steps in turns_of(state.agendas[model], model, inversion, choice):
             try:
                 latents = inversion.observe([step.view for step in steps])
             except (MemoryError, RuntimeError) as error:

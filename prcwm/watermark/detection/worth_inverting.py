@@ -1,4 +1,4 @@
-"""Which of a plan's views are inverted, and in what order. All are paid for, so this is free."""
+"""Which of an agenda's views are inverted, and in what order. All are paid for, so this is free."""
 
 import math
 from collections import defaultdict
@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from prcwm.models.shapes import Size
+from prcwm.watermark.detection.agenda import Agenda, Step
 from prcwm.watermark.detection.estimators import Estimator
-from prcwm.watermark.detection.plan import Plan, Step
 from prcwm.watermark.detection.suspected_model import SuspectedModel
 from prcwm.watermark.geometry.view import View
 
@@ -20,7 +20,7 @@ _VIEWS_A_TURN = 2  # a view and its mirror
 
 
 def turns_of(
-    plan: Plan, model: SuspectedModel, inversion: Estimator, choice: Step | None
+    agenda: Agenda, model: SuspectedModel, inversion: Estimator, choice: Step | None
 ) -> list[list[Step]]:
     """The steps, in groups of one canvas that are inverted together.
 
@@ -29,12 +29,12 @@ def turns_of(
     """
     if not model.reading:
         by_view: dict[View, Step] = {}
-        for step in plan.steps(inversion):
+        for step in agenda.steps(inversion):
             by_view.setdefault(step.view, step)  # the originals' family has the others' views
         steps = [step for step in by_view.values() if _is_affordable(step, model)]
         return [[step] for step in steps[:1]] + _by_canvas(steps[1:])
 
-    guesses = [step for step in plan.plain_steps(inversion) if _is_worth_a_guess(step, model)]
+    guesses = [step for step in agenda.plain_steps(inversion) if _is_worth_a_guess(step, model)]
     likely = []
     if choice and _is_affordable(choice, model):
         likely = [replace(choice, estimator=inversion)]
@@ -42,7 +42,7 @@ def turns_of(
     taken = {step.view for step in likely + guesses}
     to_originals = [
         step
-        for step in plan.steps_to_originals(inversion)
+        for step in agenda.steps_to_originals(inversion)
         if step.view not in taken and _is_affordable(step, model)
     ]
     return [[step] for step in to_originals + likely] + _by_canvas(guesses)

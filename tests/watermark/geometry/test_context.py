@@ -52,6 +52,6 @@ def test_the_likeliest_crop_is_read_fully_where_the_screen_is_unsure(
 
     monkeypatch.setattr(Reader, "rough_signs", screen)
     detector = prcwm.Detector(robust_key(0), "sd2.1", "fast")
-    (plan,) = detector.plans(Image.new("RGB", (410, 512))).values()
-    (crops,) = (family for family in plan.families[1:] if isinstance(family, ListedFamily))
+    (agenda,) = detector.agendas(Image.new("RGB", (410, 512))).values()
+    (crops,) = (family for family in agenda.families[1:] if isinstance(family, ListedFamily))
     assert len(list(crops.proposals())) == full_readings

@@ -35,7 +35,7 @@ class Step:
 
 
 def rasters_of(upload: Upload, geometry: Geometry) -> list[Raster]:
-    """The frames that are searched. Every model's plan shares them."""
+    """The frames that are searched. Every model's agenda shares them."""
     frames = sampled_frames(upload, geometry)
     return [Raster(frame) for frame in frames if min(frame.size) >= SMALLEST_SIDE]
 
@@ -44,7 +44,7 @@ def sampled_frames(upload: Upload, geometry: Geometry) -> tuple[Frame, ...]:
     return upload.frames[: 1 if geometry == "off" else None]
 
 
-class Plan:
+class Agenda:
     """The steps for one image under one of `models` models.
 
     The models have equal shares, and so have a model's estimators and its families. The families

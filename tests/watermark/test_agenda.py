@@ -36,8 +36,8 @@ def raster_of(image):
 @pytest.mark.parametrize("geometry", ["off", "basic", "wide"])
 @pytest.mark.parametrize("image", [NOISE, ImageOps.expand(NOISE, (0, 64), "white")], ids=range(2))
 def test_each_listed_family_sums_to_one(geometry, image):
-    (plan,) = prcwm.Detector(KEY, "demo", "fast", geometry).plans(image).values()
-    families = plan.families
+    (agenda,) = prcwm.Detector(KEY, "demo", "fast", geometry).agendas(image).values()
+    families = agenda.families
     listed = [family for family in families if isinstance(family, ListedFamily)]
     # Any other kind of family needs a sum of its own, below.
     assert {type(family) for family in families if family not in listed} <= set(SEARCHED)
@@ -87,15 +87,15 @@ def test_every_test_gets_the_share_that_its_family_gives_it(effort, geometry, mo
     monkeypatch.setattr(Inversion, "test", recording)
     detector, image = prcwm.Detector(KEY, "demo", effort, geometry), IMAGE.crop((2, 0, 512, 509))
     detector.detect(image)
-    (plan,) = detector.plans(image).values()
+    (agenda,) = detector.agendas(image).values()
     priors = [
-        family.prior(view) / len(plan.families) / len(plan.estimators)
-        for family in plan.families
+        family.prior(view) / len(agenda.families) / len(agenda.estimators)
+        for family in agenda.families
         for view in family.proposals()
     ]
     assert [share for name, share in shares if name == "reader"] == priors != []
     for name in ("reader", "inversion"):
-        assert sum(share for own, share in shares if own == name) <= 1 / len(plan.estimators)
+        assert sum(share for own, share in shares if own == name) <= 1 / len(agenda.estimators)
 
 
 @pytest.mark.parametrize("code", ["robust", "indexed"])
@@ -104,14 +104,14 @@ def test_decoding_and_known_noise_divide_each_steps_share(code, geometry):
     originals = prcwm.Originals.from_latents([IMAGE], [plain_latent((4, 64, 64))], "demo")
     key = prcwm.Key.generate(code=code)
     detector = prcwm.Detector(key, effort="standard", geometry=geometry, originals=originals)
-    (plan,) = detector.plans(IMAGE).values()
-    assert [type(family) for family in plan.families].count(OriginalViews) == 1
-    for number, family in enumerate(plan.families):
-        for step in plan.steps(plan.estimators[0], slice(number, number + 1)):
-            whole = family.prior(step.view) / len(plan.families) / len(plan.estimators)
+    (agenda,) = detector.agendas(IMAGE).values()
+    assert [type(family) for family in agenda.families].count(OriginalViews) == 1
+    for number, family in enumerate(agenda.families):
+        for step in agenda.steps(agenda.estimators[0], slice(number, number + 1)):
+            whole = family.prior(step.view) / len(agenda.families) / len(agenda.estimators)
             decoding = whole / 2 if code == "robust" else 0
             assert (step.share, step.known_noise_share) == (decoding, whole - decoding)
-    first = next(plan.steps(plan.estimators[0]))
+    first = next(agenda.steps(agenda.estimators[0]))
     assert first.view.pose == Pose.turned(IMAGE.size)
 
 
@@ -136,10 +136,10 @@ def test_known_answers(effort, geometry, edit, one_in):
 
 def test_a_searched_view_pays_its_weight_among_all_poses():
     detector, box = prcwm.Detector(KEY, "demo", "fast", "wide"), (131, 22, 490, 381)
-    (plan,) = detector.plans(IMAGE.crop(box)).values()
-    steps = (s for s in plan.steps(plan.estimators[0]) if s.view.pose.canvas == IMAGE.size)
+    (agenda,) = detector.agendas(IMAGE.crop(box)).values()
+    steps = (s for s in agenda.steps(agenda.estimators[0]) if s.view.pose.canvas == IMAGE.size)
     step = next(s for s in steps if max(s.view.pose.size) < 400)
     edge = 0.25 / 282  # each of the four has moved
-    (searched,) = (family for family in plan.families if isinstance(family, SearchedPoses))
-    share = 0.25 * edge**4 / len(searched.places) / len(plan.families)
+    (searched,) = (family for family in agenda.families if isinstance(family, SearchedPoses))
+    share = 0.25 * edge**4 / len(searched.places) / len(agenda.families)
     assert step.share == pytest.approx(share, rel=1e-9, abs=0)
