@@ -15,11 +15,11 @@ from prcwm.prc.detect import Finding
 from prcwm.prc.latents import plain_latent
 from prcwm.watermark.detection.estimators import Inversion, Reading
 from prcwm.watermark.geometry.context import Context
-from prcwm.watermark.geometry.families import ListedFamily
 from prcwm.watermark.geometry.pose import FULL_TURN, Pose
 from prcwm.watermark.geometry.raster import Raster
 from prcwm.watermark.geometry.search import NearbyPoses, SearchedPoses
 from prcwm.watermark.geometry.view import View
+from prcwm.watermark.geometry.view_sets import ListedViews
 from prcwm.watermark.originals.views import OriginalViews
 
 FROZEN = Path(__file__).parents[1] / "frozen"
@@ -35,48 +35,48 @@ def raster_of(image):
 
 @pytest.mark.parametrize("geometry", ["off", "basic", "wide"])
 @pytest.mark.parametrize("image", [NOISE, ImageOps.expand(NOISE, (0, 64), "white")], ids=range(2))
-def test_each_listed_family_sums_to_one(geometry, image):
+def test_each_listed_view_set_sums_to_one(geometry, image):
     (agenda,) = prcwm.Detector(KEY, "demo", "fast", geometry).agendas(image).values()
-    families = agenda.families
-    listed = [family for family in families if isinstance(family, ListedFamily)]
-    # Any other kind of family needs a sum of its own, below.
-    assert {type(family) for family in families if family not in listed} <= set(SEARCHED)
-    for family in listed:
-        assert sum(map(family.prior, family.views)) == pytest.approx(1)
-        member = next(iter(family.views))
-        assert family.prior(replace(member, pose=member.pose.moved(0, 0, 0, 0, 7))) == 0
+    view_sets = agenda.view_sets
+    listed = [view_set for view_set in view_sets if isinstance(view_set, ListedViews)]
+    # Any other kind of view set needs a sum of its own, below.
+    assert {type(view_set) for view_set in view_sets if view_set not in listed} <= set(SEARCHED)
+    for view_set in listed:
+        assert sum(map(view_set.prior, view_set.views)) == pytest.approx(1)
+        member = next(iter(view_set.views))
+        assert view_set.prior(replace(member, pose=member.pose.moved(0, 0, 0, 0, 7))) == 0
 
 
 @pytest.mark.parametrize("kind", SEARCHED)
-def test_a_searched_family_sums_to_one_over_every_view_that_it_could_reach(kind):
+def test_a_searched_view_set_sums_to_one_over_every_view_that_it_could_reach(kind):
     raster, regions = raster_of(Image.new("RGB", (5, 4))), (None, (0, 0, 4, 4))
     context = Context(Layout(400, 1, 4), [KEY], None)
     views = [View(raster, Pose.turned((w, 4)), r) for w, r in zip((4, 6), regions, strict=True)]
     if kind is SearchedPoses:
-        family = SearchedPoses(raster, context, None)
+        view_set = SearchedPoses(raster, context, None)
     elif kind is OriginalViews:
         context = replace(context, sizes=((4, 4), (6, 4)))
         raster.regions[context.sizes] = [regions[1]]
-        family = OriginalViews([raster], "basic", context, None)
+        view_set = OriginalViews([raster], "basic", context, None)
     else:
-        family = NearbyPoses([ListedFamily(views, context)], context)
+        view_set = NearbyPoses([ListedViews(views, context)], context)
 
     def total(angle):
-        offsets, canvases = range(-5, 6), [(4, 4), (6, 4), (5, 4)]  # each goes past the family
+        offsets, canvases = range(-5, 6), [(4, 4), (6, 4), (5, 4)]  # each goes past the view set
         return sum(
-            2 * family.prior(View(raster, Pose((w, h), (a, b, w + c, h + d), angle), region))
+            2 * view_set.prior(View(raster, Pose((w, h), (a, b, w + c, h + d), angle), region))
             for (w, h), region in product(canvases, regions)
             for a, b, c, d in product(offsets, repeat=4)
         )  # twice, for the mirror
 
-    assert family.prior(replace(views[0], pose=replace(views[0].pose, angle=FULL_TURN))) == 0
+    assert view_set.prior(replace(views[0], pose=replace(views[0].pose, angle=FULL_TURN))) == 0
     assert total(0) + (FULL_TURN - 1) * total(7) == pytest.approx(1)
 
 
 @pytest.mark.parametrize(
     ("effort", "geometry"), [("fast", "off"), ("standard", "basic"), ("standard", "wide")]
 )
-def test_every_test_gets_the_share_that_its_family_gives_it(effort, geometry, monkeypatch):
+def test_every_test_gets_the_share_that_its_view_set_gives_it(effort, geometry, monkeypatch):
     shares = []
 
     def recording(estimator, keys, observed, fpr, share):
@@ -89,9 +89,9 @@ def test_every_test_gets_the_share_that_its_family_gives_it(effort, geometry, mo
     detector.detect(image)
     (agenda,) = detector.agendas(image).values()
     priors = [
-        family.prior(view) / len(agenda.families) / len(agenda.estimators)
-        for family in agenda.families
-        for view in family.proposals()
+        view_set.prior(view) / len(agenda.view_sets) / len(agenda.estimators)
+        for view_set in agenda.view_sets
+        for view in view_set.proposals()
     ]
     assert [share for name, share in shares if name == "reader"] == priors != []
     for name in ("reader", "inversion"):
@@ -105,10 +105,10 @@ def test_decoding_and_known_noise_divide_each_steps_share(code, geometry):
     key = prcwm.Key.generate(code=code)
     detector = prcwm.Detector(key, effort="standard", geometry=geometry, originals=originals)
     (agenda,) = detector.agendas(IMAGE).values()
-    assert [type(family) for family in agenda.families].count(OriginalViews) == 1
-    for number, family in enumerate(agenda.families):
+    assert [type(view_set) for view_set in agenda.view_sets].count(OriginalViews) == 1
+    for number, view_set in enumerate(agenda.view_sets):
         for step in agenda.steps(agenda.estimators[0], slice(number, number + 1)):
-            whole = family.prior(step.view) / len(agenda.families) / len(agenda.estimators)
+            whole = view_set.prior(step.view) / len(agenda.view_sets) / len(agenda.estimators)
             decoding = whole / 2 if code == "robust" else 0
             assert (step.share, step.known_noise_share) == (decoding, whole - decoding)
     first = next(agenda.steps(agenda.estimators[0]))
@@ -119,7 +119,7 @@ def test_decoding_and_known_noise_divide_each_steps_share(code, geometry):
     ("effort", "geometry", "edit", "one_in"),
     [
         ("fast", "off", lambda image: image, 1),
-        ("fast", "basic", lambda image: image, 3 * 2),  # families, and views in its own
+        ("fast", "basic", lambda image: image, 3 * 2),  # view sets, and views in its own
         ("standard", "basic", ImageOps.mirror, 2 * 3 * 2),  # estimators too
         ("fast", "wide", ImageOps.mirror, 5 * 8),
     ],
@@ -140,6 +140,6 @@ def test_a_searched_view_pays_its_weight_among_all_poses():
     steps = (s for s in agenda.steps(agenda.estimators[0]) if s.view.pose.canvas == IMAGE.size)
     step = next(s for s in steps if max(s.view.pose.size) < 400)
     edge = 0.25 / 282  # each of the four has moved
-    (searched,) = (family for family in agenda.families if isinstance(family, SearchedPoses))
-    share = 0.25 * edge**4 / len(searched.places) / len(agenda.families)
+    (searched,) = (view_set for view_set in agenda.view_sets if isinstance(view_set, SearchedPoses))
+    share = 0.25 * edge**4 / len(searched.places) / len(agenda.view_sets)
     assert step.share == pytest.approx(share, rel=1e-9, abs=0)

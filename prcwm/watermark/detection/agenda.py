@@ -13,10 +13,10 @@ from prcwm.watermark.detection.estimators import Estimator
 from prcwm.watermark.geometry import listed
 from prcwm.watermark.geometry.context import Context
 from prcwm.watermark.geometry.dense import DenseReadings
-from prcwm.watermark.geometry.families import ListedFamily, ViewFamily
 from prcwm.watermark.geometry.raster import Raster
 from prcwm.watermark.geometry.search import NearbyPoses, OtherSizes, SearchedPoses
 from prcwm.watermark.geometry.view import View
+from prcwm.watermark.geometry.view_sets import ListedViews, ViewSet
 from prcwm.watermark.originals.candidates import Proposer
 from prcwm.watermark.originals.views import OriginalViews
 from prcwm.watermark.settings import Geometry
@@ -47,7 +47,7 @@ def sampled_frames(upload: Upload, geometry: Geometry) -> tuple[Frame, ...]:
 class Agenda:
     """The steps for one image under one of `models` models.
 
-    The models have equal shares, and so have a model's estimators and its families. The families
+    The models have equal shares, and so have a model's estimators and its view sets. The sets
     depend on the image and the settings, and never on a secret. Where a step can both decode and
     test originals, each has half of its share.
     """
@@ -63,18 +63,18 @@ class Agenda:
     ) -> None:
         self.estimators, self._models = estimators, models
         self._decodes = bool(context.keys)
-        self._decoded = _families(rasters, geometry, context) if self._decodes else []
+        self._decoded = _view_sets(rasters, geometry, context) if self._decodes else []
         self._of_originals = None
         if proposer and rasters:
             own_context = replace(context, sizes=proposer.sizes)
             self._of_originals = OriginalViews(rasters, geometry, own_context, proposer)
-        self.families: list[ViewFamily] = [*filter(None, [self._of_originals]), *self._decoded]
+        self.view_sets: list[ViewSet] = [*filter(None, [self._of_originals]), *self._decoded]
 
-    def steps(self, estimator: Estimator, families: slice = slice(None)) -> Iterator[Step]:
-        """Those that the families propose, lazily: a caller that has its answer stops asking."""
-        for family in self.families[families]:
-            for view in family.proposals():
-                if step := self._step(estimator, family, view):
+    def steps(self, estimator: Estimator, view_sets: slice = slice(None)) -> Iterator[Step]:
+        """Those that the view sets propose, lazily: a caller that has its answer stops asking."""
+        for view_set in self.view_sets[view_sets]:
+            for view in view_set.proposals():
+                if step := self._step(estimator, view_set, view):
                     yield step
 
     def plain_steps(self, estimator: Estimator) -> list[Step]:
@@ -82,7 +82,7 @@ class Agenda:
         if not self._decoded:
             return []
         first = self._decoded[0]
-        assert isinstance(first, ListedFamily)
+        assert isinstance(first, ListedViews)
         whole = [view for view in first.views if view.is_whole_image]
         own = [view for view in whole if view.pose.canvas == view.raster.size]
         likeliest = [view for view in whole if view.pose.canvas == whole[0].pose.canvas]
@@ -92,13 +92,13 @@ class Agenda:
 
     def steps_to_originals(self, estimator: Estimator) -> list[Step]:
         """The few that are worth a costly estimator, once a cheap one has had its `steps`."""
-        if (family := self._of_originals) is None:
+        if (view_set := self._of_originals) is None:
             return []
-        steps = (self._step(estimator, family, view) for view in family.worth_inverting())
+        steps = (self._step(estimator, view_set, view) for view in view_set.worth_inverting())
         return [step for step in steps if step]
 
-    def _step(self, estimator: Estimator, family: ViewFamily, view: View) -> Step | None:
-        share = family.prior(view) / len(self.families) / len(self.estimators) / self._models
+    def _step(self, estimator: Estimator, view_set: ViewSet, view: View) -> Step | None:
+        share = view_set.prior(view) / len(self.view_sets) / len(self.estimators) / self._models
         if not share:
             return None
         if self._of_originals is None:
@@ -108,11 +108,11 @@ class Agenda:
         return Step(estimator, view, share / 2, share / 2)
 
 
-def _families(rasters: Sequence[Raster], geometry: Geometry, context: Context) -> list[ViewFamily]:
+def _view_sets(rasters: Sequence[Raster], geometry: Geometry, context: Context) -> list[ViewSet]:
     """Cheapest and likeliest first. An empty one would only dilute the others."""
     if geometry == "off":
         views = [listed.standing_view(raster, context) for raster in rasters]
-        standing = ListedFamily(views, context, is_screened=False)
+        standing = ListedViews(views, context, is_screened=False)
         return [standing] if standing.views else []
     is_wide, usual = geometry == "wide", context.sizes or (context.layout.native,)
     whole = [view for raster in rasters for view in listed.whole_views(raster, context, is_wide)]
@@ -130,26 +130,26 @@ def _families(rasters: Sequence[Raster], geometry: Geometry, context: Context) -
         return is_wide or not (context.reader and view.pose.mirrored and context.is_guess(view))
 
     all_lists = (
-        ListedFamily(filter(is_tried, whole), context),
-        ListedFamily(filter(is_tried, regions), context),
-        ListedFamily(filter(is_tried, crops), context, likeliest=next(iter(usual_crops), None)),
+        ListedViews(filter(is_tried, whole), context),
+        ListedViews(filter(is_tried, regions), context),
+        ListedViews(filter(is_tried, crops), context, likeliest=next(iter(usual_crops), None)),
     )
-    lists = [family for family in all_lists if family.views]
+    lists = [view_set for view_set in all_lists if view_set.views]
     if context.reader is None or not lists:
         return [*lists]
-    basic: list[ViewFamily] = [*lists, NearbyPoses(lists, context)]
-    return basic + _wide_families(rasters[0], context) if is_wide else basic
+    basic: list[ViewSet] = [*lists, NearbyPoses(lists, context)]
+    return basic + _wide_view_sets(rasters[0], context) if is_wide else basic
 
 
-def _wide_families(raster: Raster, context: Context) -> list[ViewFamily]:
+def _wide_view_sets(raster: Raster, context: Context) -> list[ViewSet]:
     assert context.reader
     readings = DenseReadings(context.reader, raster)
     regions = listed.regions_of(raster, context)[:_REGIONS_SEARCHED]
-    families: list[ViewFamily] = [SearchedPoses(raster, context, readings, regions)]
+    view_sets: list[ViewSet] = [SearchedPoses(raster, context, readings, regions)]
     if not context.sizes and (sizes := OtherSizes(raster, context, readings)).views:
-        families.append(sizes)
+        view_sets.append(sizes)
     # Last: a turned picture has four corners too, and a rotation is the plainer name for it.
-    skewed = ListedFamily(listed.perspective_views(raster, context), context)
+    skewed = ListedViews(listed.perspective_views(raster, context), context)
     if skewed.views:
-        families += [skewed, NearbyPoses([skewed], context)]
-    return families
+        view_sets += [skewed, NearbyPoses([skewed], context)]
+    return view_sets

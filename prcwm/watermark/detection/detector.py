@@ -185,13 +185,13 @@ class Detector:
         return replace(state.verdict, frames=frames)
 
     def _begun(self, agendas: dict[SuspectedModel, Agenda]) -> _Progress:
-        """After the readers. Each model's cheap families come before any model's costly ones."""
-        agendas = {model: agenda for model, agenda in agendas.items() if agenda.families}
+        """After the readers. Each model's cheap view sets come before any model's costly ones."""
+        agendas = {model: agenda for model, agenda in agendas.items() if agenda.view_sets}
         if not agendas:
             return _Progress(agendas, Verdict(False, 0.0, stage="size"), settled=True)
         readers = (model.reading.name for model in agendas if model.reading)
         state = _Progress(agendas, Verdict(False, 0.0, stage=next(readers, "size")))
-        rounds = range(max(len(agenda.families) for agenda in agendas.values()))
+        rounds = range(max(len(agenda.view_sets) for agenda in agendas.values()))
         for turn, (model, agenda) in product(rounds, agendas.items()):
             for step in agenda.steps(model.reading, slice(turn, turn + 1)) if model.reading else ():
                 observed = step.estimator.observe([step.view])[0]

@@ -30,7 +30,7 @@ def turns_of(
     if not model.reading:
         by_view: dict[View, Step] = {}
         for step in agenda.steps(inversion):
-            by_view.setdefault(step.view, step)  # the originals' family has the others' views
+            by_view.setdefault(step.view, step)  # the originals' view set has the others' views
         steps = [step for step in by_view.values() if _is_affordable(step, model)]
         return [[step] for step in steps[:1]] + _by_canvas(steps[1:])
 

@@ -1,4 +1,4 @@
-"""The families whose views the keys steer a search to."""
+"""The sets whose views the keys steer a search to."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -17,13 +17,13 @@ from prcwm.watermark.geometry.canvases import (
 from prcwm.watermark.geometry.context import Context
 from prcwm.watermark.geometry.crops import crop_candidates
 from prcwm.watermark.geometry.dense import DenseReadings
-from prcwm.watermark.geometry.families import ListedFamily, SearchedFamily
 from prcwm.watermark.geometry.pose import Box, Pose
 from prcwm.watermark.geometry.raster import Raster
 from prcwm.watermark.geometry.refine import Candidate, best_poses, climb
 from prcwm.watermark.geometry.rotations import has_filled_corners, is_enlarged, rotation_candidates
 from prcwm.watermark.geometry.slides import is_worth_sliding, promising_places
 from prcwm.watermark.geometry.view import View
+from prcwm.watermark.geometry.view_sets import ListedViews, SearchedViews
 
 # How many of a search's best views get a full reading. The right one is nearly always the first.
 _NUDGES_READ = 2
@@ -36,17 +36,17 @@ _MOST_CUT = 0.72  # the |ln aspect| that a crop may add: half of one side
 _LARGEST_WITHOUT_SCREEN = 2.25  # times the model's area; each size then costs a full reading
 
 
-class NearbyPoses(SearchedFamily):
+class NearbyPoses(SearchedViews):
     """Listed views, moved: a faint one by a few pixels, and a centred crop along its canvas."""
 
-    def __init__(self, listed: Sequence[ListedFamily], context: Context) -> None:
+    def __init__(self, listed: Sequence[ListedViews], context: Context) -> None:
         self._listed = listed
         self._context = context
-        self._views = [view for family in listed for view in family.views]
+        self._views = [view for view_set in listed for view in view_set.views]
         super().__init__((view.raster, view.region, view.pose.canvas) for view in self._views)
 
     def proposals(self) -> Iterator[View]:
-        yield from self._nudged([view for family in self._listed for view in family.proposed])
+        yield from self._nudged([view for view_set in self._listed for view in view_set.proposed])
         crops = [view for view in self._views if is_worth_sliding(view, self._context)]
         for crop in sorted(crops, key=lambda view: view.region is not None):
             for view in promising_places(crop, self._context):
@@ -69,7 +69,7 @@ class NearbyPoses(SearchedFamily):
                 yield replace(view, pose=pose)
 
 
-class SearchedPoses(SearchedFamily):
+class SearchedPoses(SearchedViews):
     """Crops, shifts and rotations of the image, and crops in the pictures within it."""
 
     def __init__(
@@ -133,7 +133,7 @@ class SearchedPoses(SearchedFamily):
                 yield canvas, codes, is_forgiving
 
 
-class OtherSizes(ListedFamily):
+class OtherSizes(ListedViews):
     """The whole image on every canvas of its shape: a resized copy of an unusual size."""
 
     def __init__(self, raster: Raster, context: Context, readings: DenseReadings) -> None:

@@ -1,16 +1,16 @@
-"""The family of views that the originals steer to. No network runs until something looks alike."""
+"""The set of views that the originals steer to. No network runs until something looks alike."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from prcwm.watermark.geometry import listed
 from prcwm.watermark.geometry.context import Context
-from prcwm.watermark.geometry.families import SearchedFamily
 from prcwm.watermark.geometry.pose import Pose
 from prcwm.watermark.geometry.raster import Raster
 from prcwm.watermark.geometry.readings import rough_leanings
 from prcwm.watermark.geometry.slides import can_slide
 from prcwm.watermark.geometry.view import View
+from prcwm.watermark.geometry.view_sets import SearchedViews
 from prcwm.watermark.originals.aligning import (
     aligned_by_look,
     aligned_by_noise,
@@ -34,7 +34,7 @@ class _LookAlike:
     extent: Extent
 
 
-class OriginalViews(SearchedFamily):
+class OriginalViews(SearchedViews):
     """Every pose, on each generated size, of the image and of each picture within it."""
 
     def __init__(

@@ -8,10 +8,10 @@ import prcwm
 from benchmarks.code_trials import robust_key, seeded_key
 from prcwm.data.pixels.uploads import as_upload
 from prcwm.models.reader.reading import Reader
-from prcwm.watermark.geometry.families import ListedFamily
 from prcwm.watermark.geometry.pose import Pose
 from prcwm.watermark.geometry.raster import Raster
 from prcwm.watermark.geometry.view import View
+from prcwm.watermark.geometry.view_sets import ListedViews
 
 NATIVE, LARGER = (1024, 1024), (1536, 1536)
 
@@ -53,5 +53,5 @@ def test_the_likeliest_crop_is_read_fully_where_the_screen_is_unsure(
     monkeypatch.setattr(Reader, "rough_signs", screen)
     detector = prcwm.Detector(robust_key(0), "sd2.1", "fast")
     (agenda,) = detector.agendas(Image.new("RGB", (410, 512))).values()
-    (crops,) = (family for family in agenda.families[1:] if isinstance(family, ListedFamily))
+    (crops,) = (view_set for view_set in agenda.view_sets[1:] if isinstance(view_set, ListedViews))
     assert len(list(crops.proposals())) == full_readings

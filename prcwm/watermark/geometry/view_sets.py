@@ -1,4 +1,4 @@
-"""Families of views. Each owns its prior, so no view can be tried without being paid for."""
+"""Sets of views. Each owns its prior, so no view can be tried without being paid for."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
@@ -11,17 +11,17 @@ from prcwm.watermark.geometry.view import Region, View
 Place = tuple[Raster, Region | None, Size]  # a picture within a frame, and a canvas for it
 
 
-class ViewFamily(ABC):
+class ViewSet(ABC):
     @abstractmethod
     def prior(self, view: View) -> float:
-        """0 outside the family. Over all of it, tried or not, the sum is 1 at most."""
+        """0 outside the view set. Over all of it, tried or not, the sum is 1 at most."""
 
     @abstractmethod
     def proposals(self) -> Iterator[View]:
         """The views that are worth trying, likeliest first."""
 
 
-class ListedFamily(ViewFamily):
+class ListedViews(ViewSet):
     """Views that follow from the image alone, and are equally likely. Each is screened in turn.
 
     A screen loses the faintest marks, so the `likeliest` view also passes where it is unsure.
@@ -55,7 +55,7 @@ class ListedFamily(ViewFamily):
         return view == self._likeliest and self.context.is_beyond_the_screen(view)
 
 
-class SearchedFamily(ViewFamily):
+class SearchedViews(ViewSet):
     """Every pose at a few equally likely places. A view pays the same, however it was found."""
 
     def __init__(self, places: Iterable[Place]) -> None:
