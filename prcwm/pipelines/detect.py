@@ -7,9 +7,9 @@ from prcwm.data.images import ImageRef, ImageSource, load_uploads
 from prcwm.data.listing import as_text, suffix_of
 from prcwm.data.locations import Location, LocationLike
 from prcwm.data.other_formats import START_BYTES, other_format
+from prcwm.data.refetch import refetch
 from prcwm.data.schemas import SCAN_SCHEMA, TRACED
 from prcwm.data.source import EmptyInput
-from prcwm.data.sources import fetch_sources
 from prcwm.data.tables.rows import TABLE_SUFFIXES
 from prcwm.engine.job import Row
 from prcwm.errors import InputError, RowError
@@ -64,7 +64,7 @@ def with_originals(rows: Iterable[Row], parts: Sequence[Location]) -> Iterator[R
     for row in listed:
         if row["watermarked"]:
             copy = next(copies)
-            file = next(fetch_sources([row["source"]])) if copy.needs_its_file else None
+            file = next(refetch([row["source"]])) if copy.needs_its_file else None
             yield row | traced(copy, file)
         else:
             yield row | dict.fromkeys(TRACED.names)

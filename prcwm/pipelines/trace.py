@@ -12,9 +12,9 @@ from prcwm.compat.columns import schema_as_of
 from prcwm.data.containers.refs import Fetched
 from prcwm.data.locations import Location, LocationLike
 from prcwm.data.outputs import Output, is_unauthenticated, open_part
+from prcwm.data.refetch import refetch
 from prcwm.data.schemas import SCAN_SCHEMA, TRACE_SCHEMA, with_kept
 from prcwm.data.source import JobSource
-from prcwm.data.sources import fetch_sources
 from prcwm.engine.job import Job, Needs, Row, Stage
 from prcwm.engine.manifest import Manifest
 from prcwm.engine.options import RunOptions
@@ -125,7 +125,7 @@ class TraceStage(Stage):
         self._origin_columns = dict(zip(origin_columns, from_originals, strict=True))
 
     def read(self, items: Sequence[Copy]) -> Iterator[tuple[Copy, Fetched | None]]:
-        files = fetch_sources(copy.verdict["source"] or "" for copy in items if copy.needs_its_file)
+        files = refetch(copy.verdict["source"] or "" for copy in items if copy.needs_its_file)
         return ((copy, next(files) if copy.needs_its_file else None) for copy in items)
 
     def process(self, inputs: Sequence[tuple[Copy, Fetched | None]]) -> list[Row]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from PIL import ImageDraw
 
 from prcwm.data.images import decode_image
-from prcwm.data.sources import fetch_sources
+from prcwm.data.refetch import refetch
 from prcwm.errors import ImageError, StorageError
 
 _SIZE = (320, 320)
@@ -31,7 +31,7 @@ def thumbnails(wanted: Sequence[Wanted]) -> list[str | None]:
     for group in _by_store(listed).values():
         # A scan's input may be out of reach by now, and the rest of its report is still of use.
         with suppress(StorageError):
-            for (_, index), data in zip(group, fetch_sources(s for s, _ in group), strict=True):
+            for (_, index), data in zip(group, refetch(s for s, _ in group), strict=True):
                 # Going by the digest, a picture is never shown beside another picture's verdict.
                 if (
                     isinstance(data, bytes)

@@ -6,7 +6,7 @@ import pytest
 from openpyxl.drawing.image import Image as Drawing
 
 from prcwm.data.images import ImageSource, fetch_images
-from prcwm.data.sources import fetch_sources
+from prcwm.data.refetch import refetch
 from prcwm.errors import InputError
 from tests.support.files import causes, workbook, write
 from tests.support.pictures import png, zip_of
@@ -37,7 +37,7 @@ def test_alone_in_a_folder_or_in_a_list(tmp_path, name):
     for given in path, path.parent, listed:
         source = ImageSource(given)
         ((ref, data),) = fetch_images(source)
-        assert [data] == list(fetch_sources([ref.source])) == [PICTURE]
+        assert [data] == list(refetch([ref.source])) == [PICTURE]
         assert source.skipped.keys() <= {"rows that name no file", "other sheets"}
 
 

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from prcwm.data.images import ImageSource
-from prcwm.data.sources import fetch_sources
+from prcwm.data.refetch import refetch
 from tests.data.containers.test_tables import A, B, C, contents, text
 from tests.support.files import parquet, workbook, write
 
@@ -58,7 +58,7 @@ def test_base64_that_few_records_have_at_any_depth(folder):
     }
     assert contents(path) == expected
     refs = list(source := ImageSource(path))
-    assert list(fetch_sources(ref.source for ref in refs)) == [expected[ref.id] for ref in refs]
+    assert list(refetch(ref.source for ref in refs)) == [expected[ref.id] for ref in refs]
     assert source.unused_columns == []
 
 

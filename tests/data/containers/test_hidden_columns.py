@@ -8,7 +8,7 @@ import pytest
 
 from prcwm.data.containers import image_columns
 from prcwm.data.images import ImageSource
-from prcwm.data.sources import fetch_sources
+from prcwm.data.refetch import refetch
 from tests.data.containers.test_tables import A, B, C, cell, contents, text
 from tests.support.files import arrow, parquet, write
 
@@ -80,7 +80,7 @@ def test_images_in_structs_and_in_lists_of_them(table):
     }
     assert contents(path) == expected
     refs = list(source)
-    assert list(fetch_sources(ref.source for ref in refs)) == [expected[ref.id] for ref in refs]
+    assert list(refetch(ref.source for ref in refs)) == [expected[ref.id] for ref in refs]
     assert source.unused_columns == ["size.width", "size.height", "edit.note", "edit.hash"]
 
 

@@ -16,7 +16,7 @@ _CELL = re.compile(r"(.*)/\d+(\[\d+])?", re.DOTALL)
 Holder = tuple[Location, str | None]  # a file, and its image column if it is a table
 
 
-def fetch_sources(sources: Iterable[str]) -> Iterator[Fetched]:
+def refetch(sources: Iterable[str]) -> Iterator[Fetched]:
     """In order. Neighbours in one container share one listing of it. Only an outage raises."""
     exists = lru_cache(maxsize=64)(_exists)
 
