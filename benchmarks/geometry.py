@@ -21,7 +21,7 @@ from PIL import Image, ImageOps
 from benchmarks.code_trials import conclude, robust_key
 from benchmarks.layouts import LAYOUTS
 from benchmarks.real_images import MODELS, RealImage, photos, real_images, saved, share, verdict_on
-from jobs.train_sd21_reader import HELD_OUT
+from jobs.recipes.train_sd21_reader import HELD_OUT
 from prcwm.data.images import decode_image
 
 BICUBIC, LANCZOS = Image.Resampling.BICUBIC, Image.Resampling.LANCZOS

@@ -14,7 +14,7 @@ import torch
 
 from benchmarks.code_trials import conclude
 from benchmarks.real_images import share
-from jobs.demo_model.scenes import PALETTES, SCENES
+from jobs.recipes.demo_model.scenes import PALETTES, SCENES
 from prcwm import DetectionSettings, GenerationSettings
 from prcwm.evaluation.attacks.edits import EDITS
 from prcwm.evaluation.experiment import USUAL_FPR, Experiment

@@ -29,7 +29,8 @@ SCRIPTS = {
 
 
 def test_every_script_is_listed():
-    assert {path.stem for path in (ROOT / "jobs").glob("*.py")} == set(SCRIPTS)
+    files = [*ROOT.glob("jobs/*.py"), *ROOT.glob("jobs/recipes/*.py")]
+    assert {file.stem for file in files} - {"__init__"} == set(SCRIPTS)
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from jobs.demo_model.scenes import PALETTES, SCENES
+from jobs.recipes.demo_model.scenes import PALETTES, SCENES
 from prcwm.evaluation.attacks.edits import EDITS
 from prcwm.evaluation.schemes.transforms import blurred, resampled
 from prcwm.models.diffusion import DiffusionModel

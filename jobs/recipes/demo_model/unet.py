@@ -10,10 +10,10 @@ import torch.nn.functional as F
 from diffusers import DDPMScheduler, UNet2DConditionModel
 from torch import Tensor
 
-from jobs.demo_model.canvas import grain_like, smooth_latent
-from jobs.demo_model.loop import fit
-from jobs.demo_model.scenes import paint_any
-from jobs.demo_model.text import WIDTH, Captions
+from jobs.recipes.demo_model.canvas import grain_like, smooth_latent
+from jobs.recipes.demo_model.loop import fit
+from jobs.recipes.demo_model.scenes import paint_any
+from jobs.recipes.demo_model.text import WIDTH, Captions
 
 BATCH = 12  # pictures in a step
 # Wider than Stable Diffusion's at both ends: low enough to resolve the grain, and high enough

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from jobs.demo_model.loop import fit
-from jobs.stand_ins.gallery import Gallery, recoloured, whitening, worn
+from jobs.recipes.demo_model.loop import fit
+from jobs.recipes.stand_ins.gallery import Gallery, recoloured, whitening, worn
 from prcwm.evaluation.schemes.ssl_watermark import StandIn, augmented
 from prcwm.evaluation.schemes.transforms import cropped, imagenet_normalised
 

@@ -16,9 +16,9 @@ import torch
 from diffusers import DPMSolverMultistepScheduler, StableDiffusionPipeline
 from transformers import CLIPTokenizer
 
-from jobs.demo_model.text import Captions, embed, train_text_encoder, train_tokenizer
-from jobs.demo_model.unet import SCHEDULE, train_unet
-from jobs.demo_model.vae import train_vae
+from jobs.recipes.demo_model.text import Captions, embed, train_text_encoder, train_tokenizer
+from jobs.recipes.demo_model.unet import SCHEDULE, train_unet
+from jobs.recipes.demo_model.vae import train_vae
 from prcwm.data.prompts import read_prompts
 
 

@@ -11,8 +11,8 @@ from pathlib import Path
 import safetensors.torch
 import torch
 
-from jobs.stand_ins import ssl_watermark, stable_signature, stegastamp
-from jobs.stand_ins.gallery import Gallery
+from jobs.recipes.stand_ins import ssl_watermark, stable_signature, stegastamp
+from jobs.recipes.stand_ins.gallery import Gallery
 from prcwm.models.diffusion import load_model
 from prcwm.models.registry import resolve_model
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from jobs.demo_model.loop import fit
-from jobs.stand_ins.gallery import Gallery, recoloured, worn
+from jobs.recipes.demo_model.loop import fit
+from jobs.recipes.stand_ins.gallery import Gallery, recoloured, worn
 from prcwm.evaluation.schemes.stegastamp import BITS, StandIn
 from prcwm.evaluation.schemes.transforms import blurred, warped
 

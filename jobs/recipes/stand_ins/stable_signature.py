@@ -8,8 +8,8 @@ from diffusers import AutoencoderKL
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, interpolate
 
-from jobs.demo_model.loop import fit
-from jobs.stand_ins.gallery import Gallery, whitening, worn
+from jobs.recipes.demo_model.loop import fit
+from jobs.recipes.stand_ins.gallery import Gallery, whitening, worn
 from prcwm.evaluation.schemes.learned import convolutions
 from prcwm.evaluation.schemes.stable_signature import (
     BITS,

@@ -8,9 +8,9 @@ import torch.nn.functional as F
 from diffusers import AutoencoderKL
 from torch import Tensor, nn
 
-from jobs.demo_model.canvas import CELL, GRAIN, grain_like, paint_grain, smooth_latent
-from jobs.demo_model.loop import fit
-from jobs.demo_model.scenes import paint_any
+from jobs.recipes.demo_model.canvas import CELL, GRAIN, grain_like, paint_grain, smooth_latent
+from jobs.recipes.demo_model.loop import fit
+from jobs.recipes.demo_model.scenes import paint_any
 
 ANCHOR = 12.0
 

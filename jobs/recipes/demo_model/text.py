@@ -11,7 +11,7 @@ from tokenizers import Tokenizer, models, pre_tokenizers, trainers
 from torch import Tensor, nn
 from transformers import CLIPTextConfig, CLIPTextModel, CLIPTokenizer
 
-from jobs.demo_model.loop import fit
+from jobs.recipes.demo_model.loop import fit
 
 WIDTH = 32  # of a token's embedding
 MAX_TOKENS = 77  # as in CLIP

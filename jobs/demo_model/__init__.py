@@ -1,1 +1,0 @@
-"""The parts of the demo model's recipe. `jobs/train_demo_model.py` runs them in order."""

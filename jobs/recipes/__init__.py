@@ -1,0 +1,1 @@
+"""How the shipped weights were trained, and the small VAE of the paper's appendix."""
