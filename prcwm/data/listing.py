@@ -67,11 +67,14 @@ def suffix_of(name: str) -> str:
 def is_system_file(name: str) -> bool:
     """Whether an operating system or a tool left this file, rather than the user."""
     *folders, base = name.lower().split("/")
-    return (
-        base in _SYSTEM_NAMES
-        or base.startswith(("._", "~$"))
-        or any(f in _SYSTEM_NAMES or (f[:1] == "." and f not in (".", "..")) for f in folders)
-    )
+    if base in _SYSTEM_NAMES or base.startswith(("._", "~$")):
+        return True
+    return any(map(_is_system_folder, folders))
+
+
+def _is_system_folder(name: str) -> bool:
+    is_hidden = name.startswith(".") and name not in (".", "..")
+    return is_hidden or name in _SYSTEM_NAMES
 
 
 def _with_other_accents(location: Location) -> Location | None:

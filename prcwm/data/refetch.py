@@ -24,7 +24,8 @@ def refetch(sources: Iterable[str]) -> Iterator[Fetched]:
         # A `#` sets off the place in a container, but file names may hold one too.
         marks = [index for index, character in enumerate(source) if character == "#"]
         for cut in [*marks, len(source)]:
-            if exists(source[:cut]) and not (cut < len(source) and _is_named_so(source)):
+            is_whole = cut == len(source)
+            if exists(source[:cut]) and (is_whole or not _is_named_so(source)):
                 cell = _CELL.fullmatch(source[cut + 1 :])
                 return Location.parse(source[:cut]), cell[1] if cell else None
         return None

@@ -129,7 +129,10 @@ class Runner:
 
     def _check(self) -> None:
         harmless = self.stage.harmless_input()
-        if harmless is not None and isinstance(result := self._process([harmless])[0], RowError):
+        if harmless is None:
+            return
+        (result,) = self._process([harmless])
+        if isinstance(result, RowError):
             raise StageBroken(str(result))
 
     def _encode(self, outcomes: Iterable[tuple[Any, Any]]) -> list[Row]:

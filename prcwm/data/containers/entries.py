@@ -97,11 +97,11 @@ def _without_labels(entry: Spelling) -> Iterator[Spelling]:
     ends, change = _path_ends(entry.text), "without the label beside the path"
     if len(ends) > 1 or len(entry.text) > _LONGEST_LABELLED:
         return
+    after = None if ends else _NUMBERS_AFTER.fullmatch(entry.text)
+    labelled = after or _NUMBER_BEFORE.fullmatch(entry.text)
     if ends and entry.text[ends[0] :].strip(_QUOTES + " "):
         yield entry.changed(entry.text[: ends[0]], change)
-    elif (not ends and (labelled := _NUMBERS_AFTER.fullmatch(entry.text))) or (
-        labelled := _NUMBER_BEFORE.fullmatch(entry.text)
-    ):
+    elif labelled:
         yield entry.changed(labelled[1], change)
 
 

@@ -61,7 +61,8 @@ def tar_refs(file: InputFile, notes: Notes, choices: Choices) -> Iterator[ImageR
     for key, members in groupby(_members(file, notes, damage), key=lambda member: member.key):
         while sample := list(islice(members, _MAX_SAMPLE_FILES)):
             images = [member.image for member in sample if member.image]
-            fields = _fields(next((member.sidecar for member in sample if member.sidecar), b""))
+            sidecars = (member.sidecar for member in sample if member.sidecar)
+            fields = _fields(next(sidecars, b""))
             if len(images) == 1 and (own := _own_id(key, fields, choices.id_column, notes)):
                 images = [replace(images[0], id=own)]
             if kept := tuple(carried_text(dig(fields, name)) for name in choices.keep_columns):

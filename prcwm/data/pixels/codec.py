@@ -31,9 +31,11 @@ _ENCODINGS: dict[str, dict[str, Any]] = {
 }
 IMAGE_FORMATS = tuple(_ENCODINGS)
 _ENDINGS = {"png": b"IEND", "jpeg": b"\xff\xd9", "gif": b"\0;"}
+_RESTART_MARKERS = [bytes([0xFF, code]) for code in range(0xD0, 0xD8)]  # JPEG's eight
 _CONTINUATIONS = [  # nothing, and two runs of data with every restart marker in them
-    b"".join(run * 16 + bytes([0xFF, 0xD0 + marker]) for marker in range(8 * bool(run)))
-    for run in (b"", b"\xe7\x5c", b"\xb6\x9d")
+    b"",
+    b"".join(b"\xe7\x5c" * 16 + marker for marker in _RESTART_MARKERS),
+    b"".join(b"\xb6\x9d" * 16 + marker for marker in _RESTART_MARKERS),
 ]
 
 

@@ -24,9 +24,8 @@ def _strip_png(data: bytes, keep_appearance: bool) -> bytes:
         end = start + 12 + int.from_bytes(data[start : start + 4])
         chunk = data[start:end]
         intact = zlib.crc32(chunk[4:-4]) == int.from_bytes(chunk[-4:])
-        if chunk[4:8] in _PNG_PIXELS or (
-            keep_appearance and intact and chunk[4:8] in _PNG_APPEARANCE
-        ):
+        keeps_its_look = keep_appearance and intact and chunk[4:8] in _PNG_APPEARANCE
+        if chunk[4:8] in _PNG_PIXELS or keeps_its_look:
             kept.append(chunk)
         elif not chunk[4:8].isalpha():
             break

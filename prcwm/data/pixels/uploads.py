@@ -88,7 +88,9 @@ def as_upload(image: Image.Image, side: int = USUAL_SIDE, frames: int = USUAL_FR
 
 def _sampled(image: Image.Image, data: bytes | None, side: int, most: int) -> Upload:
     if data is not None and image.format == "JPEG":
-        shrink = next(f for f in (8, 4, 2, 1) if f == 1 or min(image.size) >= f * side * _SPARE)
+        # A JPEG decoder can shrink by these factors as it goes.
+        large_enough = [f for f in (2, 4, 8) if min(image.size) >= f * side * _SPARE]
+        shrink = max(large_enough, default=1)
         return Upload((_reduced_jpeg(image, data, shrink),))
     first, position = _frame(image), image.tell()
     if not getattr(image, "is_animated", False):

@@ -98,7 +98,8 @@ class _Parquet(Table):
         """The `path` beside each image tells, and is far smaller."""
         paths = (column.path for column in self._parquet.schema)
         small = [path for path in paths if path.startswith(f"{name}.") and path.endswith(".path")]
-        return (len(row[name] or ()) for row in self.rows(group, small[:1] or [name], 16))
+        cheapest = small[0] if small else name
+        return (len(row[name] or ()) for row in self.rows(group, [cheapest], 16))
 
     def extent(self, group: int, leaf: Leaf) -> Extent:
         layout = self._parquet.metadata.row_group(group)

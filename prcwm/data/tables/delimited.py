@@ -82,7 +82,8 @@ def _without_halves(
     held: list[Row] = []
     lacking, has_remarked = 0, False  # the cells that `held` lacks
     for row in rows:
-        if held and (left := lacking - (row.cells_in_line - 1)) >= 0 and len(held) < _MOST_PIECES:
+        left = lacking - (row.cells_in_line - 1)  # the line's first cell ends the broken one
+        if held and left >= 0 and len(held) < _MOST_PIECES:
             held, lacking = [*held, row], left
             if not lacking:
                 yield from (

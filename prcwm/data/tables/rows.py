@@ -102,8 +102,7 @@ def _read_zip(file: IO[bytes], name: str, columns: Columns, encoding: str | None
 def _zipped_text(archive: zipfile.ZipFile, columns: Columns, encoding: str | None) -> Iterator[Row]:
     files = [member for member in archive.infolist() if not member.filename.endswith("/")]
     tables = [member for member in files if _is_text_name(member.filename, columns)]
-    # zipfile bounds what deflate expands to, but not bzip2 or LZMA.
-    if not tables or any(m.flag_bits & 1 or m.compress_type not in (0, 8) for m in tables):
+    if not tables or not all(map(_is_plainly_packed, tables)):
         raise InputError(
             f"{columns.file} is a zip with no text, CSV or JSON file, or has a password or another "
             "method than deflate. Unpack it, and give the folder."
@@ -160,3 +159,9 @@ def _read_text(
         )
         return read_delimited(lines, columns)
     return read_plain_text(lines, start, columns)
+
+
+def _is_plainly_packed(member: zipfile.ZipInfo) -> bool:
+    """zipfile bounds what deflate expands to, but not bzip2 or LZMA."""
+    is_encrypted = member.flag_bits & 1
+    return not is_encrypted and member.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)

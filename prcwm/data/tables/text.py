@@ -26,6 +26,9 @@ _CODE_PAGES = (
     "koi8-r",
     "mac-roman",
 )
+_JUDGED_BYTES = 4096  # of a file's start, from which text is told from binary data
+_STRAY_CONTROLS = 4  # control characters that even a short text may have
+_BYTES_A_CONTROL = 50  # and a longer one may have one more in so many bytes
 _LEAST_CONFIDENCE = 0.05  # chardet's scores for a line or two of real text start about here
 # Other code pages, read as cp1252, give runs of accents, or symbols and capitals inside words.
 _NOT_WESTERN = re.compile(r"[À-ÿ]{4}|[^\0-\x7f]{6}|[a-z][À-ÞŠŒŽŸ]|[^\W\d][¡-¬¯-³¶¸-¿‚ƒ†‡ˆ‰][^\W\d]")
@@ -42,7 +45,7 @@ def decode(file: IO[bytes], name: str, encoding: str | None, notes: Notes) -> It
     newlines = io.IncrementalNewlineDecoder(None, translate=True)
     first = next(blocks, b"")
     encoding = _marked_encoding(first) or encoding or _unmarked_utf16(first)
-    if encoding is None and len(_BINARY.findall(first[:4096])) > 4 + len(first[:4096]) // 50:
+    if encoding is None and _looks_binary(first):
         raise InputError(f"{name} is not text. Give text, CSV, TSV, JSON, xlsx or Parquet.")
     for text in _decode_blocks(chain([first], blocks), name, encoding, notes):
         yield newlines.decode(text.replace("\ufeff", ""))
@@ -147,3 +150,9 @@ def _guess_code_page(sample: bytes) -> str | None:
     # The East Asian pages decode each other's bytes, so a narrow lead among them means nothing.
     rivals = [page for page in _EAST_ASIAN if scores.get(page, 0.0) >= 0.6 * top]
     return best if top >= _LEAST_CONFIDENCE and len(rivals) < 2 else None
+
+
+def _looks_binary(start: bytes) -> bool:
+    sample = start[:_JUDGED_BYTES]
+    forgiven = _STRAY_CONTROLS + len(sample) // _BYTES_A_CONTROL
+    return len(_BINARY.findall(sample)) > forgiven

@@ -54,7 +54,8 @@ def _settle(
         if adapting:
             beliefs = beliefs.revised(adapting.refitted(beliefs.extrinsic()))
         previous, strength = strength, beliefs.run(_STRIDE)
-        if strength > _EMERGING and (found := corrected(beliefs.code, beliefs.odds)) is not None:
+        found = corrected(beliefs.code, beliefs.odds) if strength > _EMERGING else None
+        if found is not None:
             yield found
         if abs(strength - previous) < _SETTLED * strength:
             break
