@@ -14,7 +14,7 @@ from prcwm.evaluation.experiment import Experiment
 from prcwm.models.devices import choose_device
 from prcwm.models.diffusion import load_model, quiet_libraries
 from prcwm.models.inversion import invert_euler
-from prcwm.models.pixels import as_image, as_pixels, resized
+from prcwm.models.pixels import as_pixels, resized
 from prcwm.prc.latents import plain_latent
 
 Images = Sequence[Image.Image]
@@ -51,7 +51,7 @@ class SharedModel:
 
     def generate(self, prompts: Sequence[str], latents: NDArray[np.floating]) -> Images:
         def decoded() -> Images:
-            return [as_image(one) for one in self.model.decode(self.denoise(prompts, latents))]
+            return self.model.images_of(self.denoise(prompts, latents))
 
         return self._once(("generate", *prompts, _digest(latents.tobytes())), decoded)
 

@@ -112,7 +112,10 @@ class DiffusionModel(ABC):
         """An image for each prompt and initial latent. NonFiniteError for NaN or infinity."""
         with quiet_libraries():
             clean = self.denoise(prompts, latents, steps, guidance, negative_prompt)
-        return [as_image(pixels) for pixels in self.decode(clean)]
+        return self.images_of(clean)
+
+    def images_of(self, clean_latents: Tensor) -> list[Image.Image]:
+        return [as_image(pixels) for pixels in self.decode(clean_latents)]
 
     @torch.no_grad()
     def encode(self, pixels: Tensor) -> Tensor:
