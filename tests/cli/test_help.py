@@ -8,6 +8,7 @@ from prcwm.cli.main import build_parser
 COMMANDS = [
     *("calibrate", "demo", "detect", "doctor", "evaluate", "export", "generate", "report"),
     *("key new", "key show", "key import", "scan", "status", "submit", "trace"),
+    *("certificate", "serve"),
 ]
 MOST_MAIN_OPTIONS = 6
 

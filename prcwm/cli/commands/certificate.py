@@ -3,14 +3,18 @@
 import argparse
 
 from prcwm.cli.main import Commands
+from prcwm.cli.usage import add_command
 
 
 def register(commands: Commands) -> None:
-    parser = commands.add_parser(
+    parser = add_command(
+        commands,
         "certificate",
-        help="make a certificate for trying out --sign; nobody else will trust it",
+        "CHAIN.pem KEY.pem [--name NAME]",
+        summary="make a certificate for trying out --sign; nobody else will trust it",
         description="Make a certificate and its key for trying out --sign. Nobody else will "
         "trust it. It never replaces a file.",
+        example="prcwm certificate chain.pem signing-key.pem --name 'Example Studio'",
     )
     parser.add_argument("chain", metavar="CHAIN.pem", help="the certificates, for --sign")
     parser.add_argument("private_key", metavar="KEY.pem", help="the secret key, for --sign-key")

@@ -8,6 +8,7 @@ from importlib.util import find_spec
 
 from prcwm.cli import options
 from prcwm.cli.main import Commands
+from prcwm.cli.usage import add_command
 from prcwm.errors import InputError
 from prcwm.service.policy import PRIVATE, Policy
 
@@ -24,10 +25,13 @@ _LIMITS = {
 
 
 def register(commands: Commands) -> None:
-    parser = commands.add_parser(
+    parser = add_command(
+        commands,
         "serve",
-        help="run the detector as a web page and an HTTP API",
+        "--key KEY [options]",
+        summary="run the detector as a web page and an HTTP API",
         description="Let others check a picture without having the key. No upload is kept.",
+        example="prcwm serve --key my.key --originals images --port 8000",
     )
     options.add_detection_options(parser, effort=_EFFORT)
     group = parser.add_argument_group("serving")
