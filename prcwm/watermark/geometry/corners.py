@@ -31,7 +31,7 @@ _SHORTEST_SIDE = 0.2  # of the image's shorter side
 _SEEN = 0.15  # the share of each side that must show; the rest may have the background's colour
 _CLEAR = 0.4  # the share of the whole outline
 _UPRIGHT = 0.003  # the slope below which a side runs along the pixels, as a region's do
-_MOST_FOUND = 6
+_MOST_FOUND = 6  # each costs a screen, and the right one is nearly always the first
 
 
 @dataclass(frozen=True)

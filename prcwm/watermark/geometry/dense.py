@@ -25,10 +25,11 @@ from prcwm.watermark.geometry.view import Region, View
 
 Levels = NDArray[np.int8]  # soft signs times LEVELS
 
-_POINTS_PER_CELL = 8
+_POINTS_PER_CELL = 8  # one for each pixel of the canvas
 _FIRST_POINT = 2  # cells are read at their centres, so the values start this many points in
-_READ_EVERY = FULL_TURN // 8
-_USUAL_SCALE, _SCALE_STEP = 0.97, 1.26  # of a region's side to the model's
+_READ_EVERY = FULL_TURN // 8  # so no pose is turned much over 20° from its reading
+_USUAL_SCALE = 0.97  # of a region's side to the model's; most crops are a little smaller
+_SCALE_STEP = 1.26  # between readings, so no pose is much over a tenth from its own
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,11 @@ from prcwm.prc.code import Code
 from prcwm.watermark.geometry.dense import DenseReading
 from prcwm.watermark.geometry.pose import Pose
 
-_CLEAR = 10.0
+_CLEAR = 10.0  # log odds from which a candidate is read before the search goes on
 _RESCORED = 40  # of a group. Coarse scores do not compare well between groups
-_ROUNDS = 5
+_ROUNDS = 5  # of two pixels at most, which reaches past the next coarse pose
 _TOGETHER = ((1, 0, 1, 0), (0, 1, 0, 1), (-1, -1, 1, 1))  # a shift each way, and a zoom
-_ALONE = ((1, 0, 0, 0), (0, 1, 0, 0), (0, 0, 1, 0), (0, 0, 0, 1))
+_ALONE = ((1, 0, 0, 0), (0, 1, 0, 0), (0, 0, 1, 0), (0, 0, 0, 1))  # each edge by itself
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,11 @@ from prcwm.watermark.geometry.pose import FULL_TURN, Pose
 from prcwm.watermark.geometry.raster import Raster
 from prcwm.watermark.geometry.refine import Candidate
 
-_KEPT_A_READING = 3
+_KEPT_A_READING = 3  # angles; a coarse score is too noisy to trust the best alone
 _FINE = 5  # tenths of a degree; they move a typical cell by under two pixels
 _COARSE = 10  # for a forgiving code
-_MOST_WITHOUT_FILL = FULL_TURN // 8
-_MOST_STRAIGHTENED = FULL_TURN // 16
+_MOST_WITHOUT_FILL = FULL_TURN // 8  # a larger turn leaves corners that are filled
+_MOST_STRAIGHTENED = FULL_TURN // 16  # by a photo editor, which zooms in; twice that if forgiving
 _FILL_TOLERANCE = 16  # levels, for JPEG
 
 
