@@ -19,16 +19,15 @@ from prcwm.watermark.geometry.context import FAINT_DETAIL, Context
 from prcwm.watermark.geometry.corners import find_corners
 from prcwm.watermark.geometry.pose import Box, Pose
 from prcwm.watermark.geometry.raster import Raster
-from prcwm.watermark.geometry.regions import find_regions
+from prcwm.watermark.geometry.regions import find_regions, is_page
 from prcwm.watermark.geometry.view import Region, View
 
 _LEAST_KEPT = 0.25  # of the canvas, in a centred crop
 _MOST_TRIMMED, _TRIM_STEP = 16, 3  # pixels, from two opposite sides together
 _MOST_SKEWED = 0.45  # the |ln aspect| that perspective may add, from 50° to one side
 _CANVASES_A_REGION = 2
-_REGIONS_GUESSED_AT = 16  # each takes as long as half a dozen screens
+_REGIONS_GUESSED_AT = 12  # each takes about ten screens
 _UNDER_A_BAR = 0.15  # of a screen's height, which a fixed menu may take
-_MOST_OF_A_PAGE = 0.6  # a larger region is mostly a photograph with a straight line in it
 _REGIONS_AT_NATIVE_SIZE = 4  # such an image is seldom more than a padded picture or a 2 × 2 grid
 
 
@@ -110,15 +109,14 @@ def rarer_region_views(raster: Raster, context: Context) -> Iterator[View]:
     layout = context.layout
     is_small = layout.length(layout.native) <= USUAL_LENGTH
     is_forgiving = all(key.parameters.is_forgiving for key in context.keys)
-    if context.sizes or not is_small or not is_forgiving:
+    if context.sizes or not is_small or not is_forgiving or not is_page(raster):
         return
     regions = regions_of(raster, context)[:_REGIONS_GUESSED_AT]
     for region, canvas in product(regions, popular_canvases(layout)):
         for pose in _poses_on_page(region, raster.size, canvas):
             view = View(raster, pose, region)
-            is_on_page = math.prod(view.picture_size) <= _MOST_OF_A_PAGE * math.prod(raster.size)
             is_half_shown = math.prod(pose.size) >= math.prod(canvas) / 2
-            if is_on_page and is_half_shown and context.detail(view) >= FAINT_DETAIL:
+            if is_half_shown and context.detail(view) >= FAINT_DETAIL:
                 yield view
 
 
@@ -130,7 +128,8 @@ def _poses_on_page(region: Box, page: Size, canvas: Size) -> Iterator[Pose]:
         yield Pose.turned(canvas)
         return
     centred = _centred_crop(size, canvas)
-    yield centred
+    if min(canvas) in centred.size:  # others are rarer, and each would need its own reading
+        yield centred
     width, height = centred.size
     if centred.is_cut_across and top <= _UNDER_A_BAR * page[1]:
         yield Pose(canvas, (0, canvas[1] - height, width, canvas[1]))

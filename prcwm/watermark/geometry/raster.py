@@ -15,7 +15,7 @@ Pixels = NDArray[np.uint8]  # (H, W, 3)
 
 _LEAST_STEP = 1.2  # source pixels to a sample: bilinear blurs below it, and aliases above twice it
 _COARSEST_STEP = 0.7  # below this, a JPEG is decoded again at a finer scale
-_LONGEST = 30_000  # OpenCV addresses pixels in 16 bits
+LONGEST_SIDE = 30_000  # OpenCV addresses pixels in 16 bits
 _FROM_OPENCV = np.array([[1, 0, 0.5], [0, 1, 0.5], [0, 0, 1]])  # its pixel centres are whole
 _TO_OPENCV = np.linalg.inv(_FROM_OPENCV)
 
@@ -53,7 +53,7 @@ class Raster:
         shrink = 2 ** max(math.floor(math.log2(step / _LEAST_STEP)), 0)
         while shrink < self.shrink and step / (2 * shrink) >= _COARSEST_STEP:
             shrink *= 2
-        while max(self.size) > _LONGEST * shrink:
+        while max(self.size) > LONGEST_SIDE * shrink:
             shrink *= 2
         pixels, to_level = self.level(shrink)
         to_source = _TO_OPENCV @ to_level @ matrix @ _FROM_OPENCV

@@ -21,17 +21,20 @@ from prcwm.watermark.geometry.evidence import (
 )
 from prcwm.watermark.geometry.lines import STRIDE, lines_of
 from prcwm.watermark.geometry.pose import Box
-from prcwm.watermark.geometry.raster import Pixels, Raster
+from prcwm.watermark.geometry.raster import LONGEST_SIDE, Pixels, Raster
 from prcwm.watermark.geometry.rectangles import Ratios, Rectangles, find_rectangles
 
 _GLANCE_SIDE = 1400  # the longest side of the copy that is searched first
 _MOST_PIXELS = 32_000_000  # in the copy that is searched closely
 _SMALLEST_PICTURE = 120  # pixels; less holds no mark
 _SHORTEST_SIDE = 10 * STRIDE  # of a rectangle in a reduced copy; shorter lines come by chance
-_FLAT_PAGE = 0.1  # the flat share that nine pages in ten reach, and one photograph in fifty
+_FLAT_STRIDE = 12  # pixels between those that are compared
+_AS_ONE_NUMBER = np.array([2**16, 2**8, 1], np.int32)  # of a colour's three bytes
+_FLAT_PAGE = 0.05  # the flat share that nearly every page reaches, and few photographs
 _FLAT_CARD = 0.6  # the same for a card of text, and no picture
-_LEAST_FIRST = -3.0  # odds of one in twenty are worth a pass of the screen
-_LEAST_SCORE = -4.0  # and longer ones, where there is a likelier picture too
+_LEAST_SCORE = -3.0  # odds of one in twenty are worth a pass of the screen
+_LEAST_ON_PAGE = -4.0  # where a picture is to be expected
+_LEAST_AT_A_GLANCE = -1.0  # which earns a search at full size
 _LEAST_FRAME = 3.0  # the score of three clear sides and a likely shape
 _OWN_SIDE = 2.0  # what a frame gains by each side that is not the image's edge
 _RIVAL_MARGIN = 2.5  # by which its score may trail that of one that it overlaps
@@ -46,13 +49,23 @@ def find_regions(raster: Raster, shapes: Sequence[Size]) -> list[Box]:
     edges take every pixel.
     """
     ratios = np.unique([height / width for width, height in shapes])
-    finest = _power_of_two(math.sqrt(math.prod(raster.size) / _MOST_PIXELS))
-    coarse = max(_power_of_two(max(raster.size) / _GLANCE_SIDE), raster.shrink)
-    # A page's pictures may be too small to show in the reduced copy.
-    is_page = _flat_share(raster.level(max(coarse, finest))[0]) >= _FLAT_PAGE
-    if coarse > finest and not is_page and not _pictures(raster, coarse, ratios, is_page):
+    excess = math.sqrt(math.prod(raster.size) / _MOST_PIXELS), max(raster.size) / LONGEST_SIDE
+    finest = _power_of_two(max(excess))
+    coarse = _glance_shrink(raster)
+    if is_page(raster):  # its pictures may be too small to show in the reduced copy
+        return _pictures(raster, finest, ratios, _LEAST_ON_PAGE, with_discs=True)
+    if coarse > finest and not _pictures(raster, coarse, ratios, _LEAST_AT_A_GLANCE):
         return []
-    return _pictures(raster, finest, ratios, is_page)
+    return _pictures(raster, finest, ratios, _LEAST_SCORE)
+
+
+def is_page(raster: Raster) -> bool:
+    """Whether some of it is exactly one colour, as in a screenshot and seldom in a photograph."""
+    return _flat_share(raster.level(_glance_shrink(raster))[0]) >= _FLAT_PAGE
+
+
+def _glance_shrink(raster: Raster) -> int:
+    return max(_power_of_two(max(raster.size) / _GLANCE_SIDE), raster.shrink)
 
 
 def _power_of_two(least: float) -> int:
@@ -61,51 +74,51 @@ def _power_of_two(least: float) -> int:
 
 def _flat_share(pixels: Pixels) -> float:
     """Of a few pixels, the share that are exactly like two others nearby."""
-    green = pixels[:: 2 * STRIDE, :: 2 * STRIDE, 1]
-    is_like_neighbours = (green[1:, 1:] == green[:-1, 1:]) & (green[1:, 1:] == green[1:, :-1])
+    colours = pixels[::_FLAT_STRIDE, ::_FLAT_STRIDE] @ _AS_ONE_NUMBER
+    own, above, before = colours[1:, 1:], colours[:-1, 1:], colours[1:, :-1]
+    is_like_neighbours = (own == above) & (own == before)
     return np.count_nonzero(is_like_neighbours) / max(is_like_neighbours.size, 1)
 
 
-def _pictures(raster: Raster, shrink: int, ratios: Ratios, is_page: bool) -> list[Box]:
+def _pictures(
+    raster: Raster, shrink: int, ratios: Ratios, least: float, with_discs: bool = False
+) -> list[Box]:
     """Those that show in a copy that is reduced by `shrink`."""
     pixels, to_level = raster.level(shrink)
     shortest = max(_SMALLEST_PICTURE / shrink, _SHORTEST_SIDE)
     if min(pixels.shape[:2]) < shortest:
         return []
-    found = _framed(pixels, shortest, ratios).tolist()
-    if is_page:
-        found += find_discs(pixels, shortest)
+    found = find_discs(pixels, shortest) if with_discs else []
+    found += _framed(pixels, shortest, ratios, least)
     boxes: list[Box] = []
     for left, top, right, bottom in found:
         if _flat_share(pixels[max(top, 0) : bottom, max(left, 0) : right]) < _FLAT_CARD:
             corners = (np.reshape([left, top, right, bottom], (2, 2)) - to_level[:2, 2]) * shrink
             boxes.append(tuple(corners.round().clip(0, raster.size).astype(int).ravel().tolist()))
-    return list(dict.fromkeys(boxes))
+    return [box for box in dict.fromkeys(boxes) if box != (0, 0, *raster.size)]
 
 
-def _framed(pixels: Pixels, shortest: float, ratios: Ratios) -> Rectangles:
-    """The pictures that have straight sides."""
+def _framed(pixels: Pixels, shortest: float, ratios: Ratios, least: float) -> list[Box]:
+    """The pictures that have straight sides, and a score of `least` or more."""
     height, width = pixels.shape[:2]
     rows, columns = lines_of(pixels, shortest)
     rectangles = find_rectangles(rows, columns, shortest, ratios)
     rectangles = rectangles[_areas(rectangles) < height * width]
 
     outer = outline_scores(rows, columns, rectangles) + shape_scores(rectangles, ratios)
-    is_hopeful = outer >= _LEAST_SCORE
+    is_hopeful = outer >= least
     rectangles, outer = rectangles[is_hopeful], outer[is_hopeful]
-    chosen = _best(rectangles, outer + inside_scores(rows, columns, rectangles))
+    chosen = _best(rectangles, outer + inside_scores(rows, columns, rectangles), least)
     chosen += _best_by_outline(rectangles, outer, ratios, (0, 0, width, height))
-    return rectangles[chosen]
+    return [tuple(each) for each in rectangles[chosen].tolist()]
 
 
-def _best(rectangles: Rectangles, scores: Scores) -> list[int]:
+def _best(rectangles: Rectangles, scores: Scores, least: float) -> list[int]:
     """Pictures seldom overlap, so a rectangle rules out its rivals unless they are near as good.
 
     One that holds it is no rival: it may be the whole of a picture with straight lines of its own.
     """
-    if not np.any(scores >= _LEAST_FIRST):
-        return []
-    remaining = np.argsort(-scores, kind="stable")[: np.count_nonzero(scores >= _LEAST_SCORE)]
+    remaining = np.argsort(-scores, kind="stable")[: np.count_nonzero(scores >= least)]
     chosen: list[int] = []
     while len(remaining) and len(chosen) < _MOST_REGIONS:
         chosen.append(remaining[0])

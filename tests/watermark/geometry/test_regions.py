@@ -145,10 +145,24 @@ def test_a_card_of_text_is_no_picture():
     assert regions(page) == []
 
 
-@pytest.mark.parametrize("top", [155, -60])
-def test_a_round_picture_is_found_as_the_square_around_it(top):
+def with_round_picture(size, corner):
     disc = Image.new("L", (800, 800))
     ImageDraw.Draw(disc).ellipse((0, 0, 799, 799), 255)
-    page = Image.new("RGB", (900, 700), "white")
-    page.paste(photograph((200, 200)), (301, top), disc.reduce(4))
-    assert regions(page)[-1] == pytest.approx((301, max(top, 0), 501, top + 200), abs=1)
+    page = Image.new("RGB", size, "white")
+    page.paste(photograph((200, 200)), corner, disc.reduce(4))
+    return page
+
+
+@pytest.mark.parametrize("top", [155, -60])
+def test_a_round_picture_is_found_as_the_square_around_it(top):
+    found = regions(with_round_picture((900, 700), (301, top)))
+    assert found[0] == pytest.approx((301, max(top, 0), 501, top + 200), abs=1)
+
+
+def test_a_round_picture_that_fills_the_image_is_no_region():
+    assert (0, 0, 200, 200) not in regions(with_round_picture((200, 200), (0, 0)))
+
+
+def test_a_page_may_be_longer_than_opencv_can_address():
+    found = regions(with_round_picture((400, 33_000), (100, 32_700)))
+    assert found[0] == pytest.approx((100, 32_700, 300, 32_900), abs=2)
