@@ -14,6 +14,7 @@ _SEEN = 0.35  # the same for the fourth, which a card can hide
 _MOST_OBLONG = 4.2  # a crop that is longer keeps too little of a mark
 _MOST_PLAIN = 0.9  # of a picture's samples
 _WALL = 0.9  # the crisp share of a line that no picture has within it
+_MOST_CROSSING = 16  # lines of a picture's own, as in a building
 _MOST_RECTANGLES = 50_000  # each way, which bounds the time that a fine grid takes
 
 
@@ -58,7 +59,7 @@ def _spans(rows: Lines, left: int, right: int, ratios: Ratios) -> list[tuple[int
     seen = [y for y in rows.places if _support(rows, y, left, right) >= _SEEN]
     for number, top in enumerate(seen):
         is_clear = _support(rows, top, left, right) >= _CLEAR
-        for bottom in seen[number + 1 :]:
+        for bottom in seen[number + 1 : number + 2 + _MOST_CROSSING]:
             if is_clear or _support(rows, bottom, left, right) >= _CLEAR:
                 spans.append((top, bottom))
             if bottom > top + 1 and share(rows.crisp, bottom, left, right) >= _WALL:
