@@ -102,7 +102,7 @@ def _standing_out(changes: Grey) -> tuple[Mask, Mask]:
             before = np.int16(changes[y - 2, x] + changes[y - 3, x])
             after = np.int16(changes[y + 2, x] + changes[y + 3, x])
             quiet, loud = min(before, after), max(before, after)
-            noise = quiet + quiet // 2 + min(loud // 2, _LOUDEST_SIDE)
+            noise = quiet + quiet // 2 + min(loud // 2, np.int16(_LOUDEST_SIDE))
             stands_out = np.int16(own + neighbour) > np.int16(_FAINTEST_STEP + noise)
             is_step[y, x] = stands_out & (own > neighbour // 2)
             is_crisp[y, x] = np.int16(own) > np.int16(1 + 2 * (above + below))

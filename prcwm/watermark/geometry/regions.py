@@ -27,7 +27,7 @@ from prcwm.watermark.geometry.rectangles import Ratios, Rectangles, find_rectang
 _GLANCE_SIDE = 1400  # the longest side of the copy that is searched first
 _MOST_PIXELS = 32_000_000  # in the copy that is searched closely
 _SMALLEST_PICTURE = 120  # pixels; less holds no mark
-_SHORTEST_SIDE = 10 * STRIDE  # of a rectangle in a reduced copy; shorter lines come by chance
+_SHORTEST_SIDE = 10.0 * STRIDE  # of a rectangle in a reduced copy; shorter lines come by chance
 _FLAT_STRIDE = 12  # pixels between those that are compared
 _AS_ONE_NUMBER = np.array([2**16, 2**8, 1], np.int32)  # of a colour's three bytes
 _FLAT_PAGE = 0.05  # the flat share that nearly every page reaches, and few photographs
