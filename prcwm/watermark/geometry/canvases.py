@@ -13,6 +13,7 @@ _USUAL_AREAS = 0.7, 2.25  # times the model's own: where most of those images li
 _SEEN_AREAS = 384 * 384, 1920 * 1088  # the smallest and the largest of them, whatever the model
 # Stable Diffusion's, in steps of 64 pixels, besides those that keep its 512: squares, 16:9 and 4:3.
 _POPULAR_STEPS = (12, 12), (6, 6), (10, 10), (16, 16), (12, 7), (16, 9), (16, 12)
+_RARER_AREA = 4  # times the model's own; one of those images is larger
 _MOST_USUAL = 3  # canvases of one shape; each costs a screen
 
 
@@ -52,16 +53,21 @@ def whole_canvases(size: Size, layout: Layout, sizes: tuple[Size, ...]) -> list[
 
 @lru_cache(maxsize=1024)
 def rarer_canvases(size: Size, layout: Layout) -> list[Size]:
-    """More for a shrunk image: twice its size, and the roundest other of exactly its shape."""
+    """More for a whole image: twice its size, and the roundest other of exactly its shape.
+
+    Few pictures are enlarged, unless they began smaller than the model's own size.
+    """
     smallest, largest = _SEEN_AREAS
     usual = whole_canvases(size, layout, ())
     fitting = [
         canvas
         for canvas in other_canvases(size, layout, largest / layout.side**2)
-        if math.prod(canvas) >= max(smallest, math.prod(size)) and canvas not in usual
+        if math.prod(canvas) >= smallest and canvas not in usual
+        if not layout.side**2 <= math.prod(canvas) < math.prod(size)
     ]
     doubled = [canvas for canvas in fitting if canvas == (2 * size[0], 2 * size[1])]
-    rounded = [canvas for canvas in fitting if is_round(canvas, layout)]
+    modest = [canvas for canvas in fitting if math.prod(canvas) <= _RARER_AREA * layout.side**2]
+    rounded = [canvas for canvas in modest if is_round(canvas, layout)]
     roundest = sorted(rounded, key=lambda canvas: -math.gcd(*canvas, layout.side * 2**8))
     return doubled + [canvas for canvas in roundest if canvas not in doubled][:1]
 

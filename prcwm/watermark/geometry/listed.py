@@ -23,9 +23,10 @@ from prcwm.watermark.geometry.regions import find_regions, is_page
 from prcwm.watermark.geometry.view import Region, View
 
 _LEAST_KEPT = 0.25  # of the canvas, in a centred crop
-_MOST_TRIMMED, _TRIM_STEP = 16, 3  # pixels, from two opposite sides together
+_MOST_TRIMMED = 16  # pixels, from two opposite sides together
+_TRIM_STEP = 3  # pixels between guesses, so the nearest is a pixel off at most
 _MOST_SKEWED = 0.45  # the |ln aspect| that perspective may add, from 50° to one side
-_CANVASES_A_REGION = 2
+_CANVASES_A_REGION = 2  # of its shape; each costs a screen
 _REGIONS_GUESSED_AT = 12  # each takes about ten screens
 _UNDER_A_BAR = 0.15  # of a screen's height, which a fixed menu may take
 _REGIONS_AT_NATIVE_SIZE = 4  # such an image is seldom more than a padded picture or a 2 × 2 grid
