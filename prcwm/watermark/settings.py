@@ -253,7 +253,7 @@ class DetectionSettings(Settings):
         reader: The output of `calibrate`, in place of the reader that ships for `model`; or a
             list of them, each for the models that it fits.
         sizes: The (width, height) that images are generated at. No others are then tried, which
-            makes a scan cheaper and its bound tighter. The default is every plausible one.
+            finds fainter marks and tightens the bound. The default is every plausible one.
         frames: The most frames of an animation, or pages, that are searched. They are evenly spread
             from the first to the last.
     """
