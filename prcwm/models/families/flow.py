@@ -1,7 +1,7 @@
 """SD3, FLUX.1 and Qwen-Image: a transformer that predicts the velocity of a rectified flow.
 
 At time τ, from 0 to 1, a noisy latent is (1 − τ)·x₀ + τ·ε, and its velocity is ε − x₀
-(flow matching: Lipman et al., 2022).
+(rectified flow: Liu, Gong and Liu, 2022; flow matching: Lipman et al., 2022).
 """
 
 import copy
