@@ -38,9 +38,10 @@ def invert_generator(
     steps: int = 100,
     rate: float = 0.1,
 ) -> Tensor:
-    """Decoder inversion (Hong et al., 2024): argmin ‖generate(z) − image‖² + λ·‖z‖², by Adam.
+    """argmin ‖generate(z) − image‖² + λ·‖z‖², by Adam, from `start`.
 
-    It begins at `start`. The faint pull λ to 0 silences the values that the generator ignores.
+    The first term is the decoder inversion of Hong et al. (2024). The faint pull λ to 0 is added
+    here: it silences the values that the generator ignores.
     """
     latents = start.detach().clone().requires_grad_()
     optimizer = torch.optim.Adam([latents], rate)

@@ -5,6 +5,7 @@ out of each sample than Adam does, which is what lets these small networks train
 
 For each axis of a gradient G, the basis Q holds the eigenvectors of the running mean of G·Gᵀ along
 that axis. With M the running mean of G, and V that of (QᵀG)², a step is −rate · Q·(QᵀM / √V).
+Here each entry of QᵀM / √V is also clipped to ±1.
 """
 
 from collections.abc import Iterable
