@@ -125,7 +125,7 @@ class PrcPaper(_Marker):
     """The paper's Detect and, unless `decode` is 0, its Decode.
 
     `inversion` is "paper", its 50 order-0 steps after `decoder` steps of decoder inversion (the
-    paper takes 100), or "shared", the one that the rival schemes get.
+    authors' code takes 100), or "shared", the one that the rival schemes get.
     """
 
     def __init__(
