@@ -4,7 +4,8 @@ All is written for horizontal lines. The vertical ones are those of the transpos
 Row y's step is the change from row y - 1, so a line's place lies between two pixels.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
@@ -75,27 +76,21 @@ def _table(mask: Mask) -> Table:
     return np.asarray(cv2.integral(mask.view(np.uint8)), np.int32)
 
 
-@compiled
-def share(table: Table, row: int, start: int, end: int, rows: int | np.int64) -> float:
+def shares(table: Table, row: Any, start: Any, end: Any, rows: int | np.int64 = 1) -> Any:
     """Of the samples from pixel `start` to `end` of `rows` rows, the share that `table` counts.
 
-    Four entries of a summed-area table give any box's sum (Crow, 1984).
+    Four entries of a summed-area table give any box's sum (Crow, 1984). The places may be arrays,
+    which are broadcast together.
     """
     first = (start + STRIDE - 1) // STRIDE
-    last = min((end + STRIDE - 1) // STRIDE, table.shape[1] - 1)
-    top = min(max(row, 0), len(table) - 1 - rows)
+    last = np.minimum((end + STRIDE - 1) // STRIDE, table.shape[1] - 1)
+    top = np.minimum(np.maximum(row, 0), len(table) - 1 - rows)
     bottom = top + rows
     count = table[bottom, last] - table[bottom, first] - table[top, last] + table[top, first]
     return count / (rows * (last - first))
 
 
-def shares(table: Table, rows: Places, starts: Places, ends: Places) -> NDArray[np.float64]:
-    """`share`, for many stretches of one row each. The arguments are broadcast together."""
-    first = (starts + STRIDE - 1) // STRIDE
-    last = np.minimum((ends + STRIDE - 1) // STRIDE, table.shape[1] - 1)
-    top = np.minimum(np.maximum(rows, 0), len(table) - 2)
-    counts = table[top + 1, last] - table[top + 1, first] - table[top, last] + table[top, first]
-    return np.asarray(counts / (last - first))
+share: Callable[[Table, int, int, int, int | np.int64], float] = compiled(shares)  # of one box
 
 
 @compiled
