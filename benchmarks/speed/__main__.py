@@ -17,7 +17,6 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.pages.screenshots import pages_of
 from benchmarks.speed.flops import measure_flops
 from benchmarks.speed.start_up import measure_start_up
 from benchmarks.support import ROOT, SD21
@@ -25,6 +24,7 @@ from benchmarks.support.images import MODELS, UPLOAD_SIZES, photo_uploads, real_
 from benchmarks.support.latents import robust_key, seeded_key
 from benchmarks.support.race import arm, code_of_0_2, median_ratio, pillow_alone, race
 from benchmarks.support.running import Targets, command_line, print_row, run
+from benchmarks.support.screenshots import pages_of
 from prcwm import Key
 
 WIDE_FILES = 2 * len(UPLOAD_SIZES)  # each takes version 0.2 several seconds

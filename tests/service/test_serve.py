@@ -19,7 +19,7 @@ import pytest
 from PIL import Image
 
 import prcwm
-from benchmarks.pages.browser import chromium
+from benchmarks.support.browser import chromium
 from prcwm.cli.main import main
 from prcwm.credentials.library import offline_context
 from prcwm.credentials.metadata import own_manifest_store

@@ -16,9 +16,9 @@ from functools import partial
 import numpy as np
 from PIL import Image
 
-from benchmarks.pages.screenshots import KINDS, Screenshot, pages_of
 from benchmarks.support.images import RealImage, is_read, rate, rate_and_interval, saved
 from benchmarks.support.running import Targets, command_line, print_row, run
+from benchmarks.support.screenshots import KINDS, Screenshot, pages_of
 
 LEAST_READ = {"sd": 0.9, "sdxl": 0.85, "flux": 0.85}
 
