@@ -13,7 +13,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.sd21]
 
 @pytest.fixture
 def model(tmp_path):
-    from benchmarks.speed.flops import random_sd21
+    from benchmarks.speed import random_sd21
 
     pipeline = random_sd21()
     assert pipeline.unet.num_parameters() == 865_910_724
