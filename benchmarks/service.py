@@ -5,32 +5,183 @@ load           `prcwm serve` on loopback and a scan of the same files, in turns.
                Then the service is overloaded, and a worker is killed meanwhile; five minutes
 """
 
+import http.client
+import json
+import multiprocessing
+import os
+import queue
 import random
+import shutil
 import signal
 import statistics
+import subprocess
+import sys
 import tempfile
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import cycle, islice
+from multiprocessing.pool import Pool
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import psutil
+import pyarrow.parquet as pq
 from PIL import Image, ImageOps
 
-from benchmarks.service.arms import CLIENTS, UNANSWERED, Service, scanning, serving
-from benchmarks.service.cases import Case, indexed_case, robust_case
-from benchmarks.support import DATA
+from benchmarks.support import DATA, ROOT
+from benchmarks.support.decoys import decoy_looks, write_decoys
 from benchmarks.support.images import photo_uploads, saved
 from benchmarks.support.running import Targets, command_line, print_row, run, timed
-from prcwm.data.images import ImageRef, ImageSource, load_uploads
+from prcwm import Key
+from prcwm.data.images import ImageRef, ImageSource, decode_image, load_uploads
 from prcwm.engine.machine import this_machine
+from prcwm.engine.resources import Shape
 from prcwm.errors import RowError
 from prcwm.pipelines.scan_stage import ScanStage
 from prcwm.service.policy import MIB, Policy
+
+FROZEN = ROOT / "tests" / "frozen"
+MODEL = "demo"  # the one for which there are marked images and their originals
+DECOYS = 50_000  # in a set this large, no network runs unless an upload looks like an original
+DECOY_SOURCES = 50  # pictures
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    key: Path
+    originals: Path | None
+    marked: Image.Image  # a picture that it finds
+
+    def loaded_stage(self) -> ScanStage:
+        stage = ScanStage(self.key, MODEL, effort="fast", originals=self.originals)
+        stage.load()
+        return stage
+
+    @property
+    def flags(self) -> list[str]:
+        originals = ["--originals", str(self.originals)] if self.originals else []
+        return ["--key", str(self.key), "--model", MODEL, *originals]
+
+
+def robust_case() -> Case:
+    marked = decode_image((FROZEN / "key-v2-image.png").read_bytes())
+    return Case("robust key", FROZEN / "key-v2.key", None, marked)
+
+
+def indexed_case(folder: Path) -> Case:
+    """Its verdicts are the cheapest, so whatever is added to them shows most."""
+    key = FROZEN / "key-v3.key"
+    sources = sorted((DATA / "real" / "train").rglob("*.jpg"))[:DECOY_SOURCES]
+    looks = decoy_looks(map(Image.open, sources), DECOYS)
+    write_decoys(folder / "decoys", [looks], Key.load(key), MODEL, [(512, 512)])
+    output = shutil.copytree(FROZEN / "generated-signed", folder / "signed")
+    original = pq.read_table(output)["image"][0]["bytes"].as_py()
+    return Case("indexed key, originals", key, folder, decode_image(original))
+
+
+# Two ways to get verdicts on a folder: a scan's stage in bare processes, and `prcwm serve`.
+
+CLIENTS = 32
+UNANSWERED = "no answer"
+PATIENCE = 180  # seconds for one answer
+FILES_A_TASK = 2  # few, so that the processes end together
+
+_stage: ScanStage
+
+
+@dataclass
+class Scan:
+    """It has no Ray and writes nothing, so no real scan is faster."""
+
+    pool: Pool
+    processes: list[psutil.Process]
+
+    def run(self, refs: Sequence[ImageRef]) -> Counter[str]:
+        return Counter(self.pool.imap_unordered(_judge, refs, FILES_A_TASK))
+
+
+@contextmanager
+def scanning(case: Case, workers: int) -> Iterator[Scan]:
+    os.environ.update(Shape(cpus=1, gpus=0).environment())
+    with multiprocessing.get_context("spawn").Pool(workers, _load, [case]) as pool:
+        yield Scan(pool, [psutil.Process(each.pid) for each in multiprocessing.active_children()])
+
+
+def _load(case: Case) -> None:
+    global _stage
+    _stage = case.loaded_stage()
+
+
+def _judge(ref: ImageRef) -> str:
+    (loaded,) = _stage.read([ref])
+    if isinstance(loaded, RowError):
+        return "bad file"
+    return "marked" if _stage.process([loaded])[0]["watermarked"] else "unmarked"
+
+
+@dataclass
+class Service:
+    address: str
+    root: psutil.Process
+
+    @property
+    def processes(self) -> list[psutil.Process]:
+        return [self.root, *self.root.children(recursive=True)]
+
+    @property
+    def workers(self) -> list[psutil.Process]:
+        return [worker for child in self.root.children() for worker in child.children()]
+
+    def run(self, files: Sequence[bytes], clients: int = CLIENTS) -> Counter[str]:
+        """Each client sends its next file as soon as it has an answer. None tries again."""
+        waiting = queue.SimpleQueue[bytes | None]()
+        for file in [*files, *[None] * clients]:
+            waiting.put(file)
+        with ThreadPoolExecutor(clients) as threads:
+            return sum(threads.map(self._client, [waiting] * clients), Counter())
+
+    def _client(self, waiting: "queue.SimpleQueue[bytes | None]") -> Counter[str]:
+        with closing(http.client.HTTPConnection(self.address, timeout=PATIENCE)) as connection:
+            return Counter(_ask(connection, file) for file in iter(waiting.get, None))
+
+
+@contextmanager
+def serving(case: Case, workers: int) -> Iterator[Service]:
+    """With the default limits, but for the rate: all the clients have one address."""
+    flags = [*case.flags, "--port", "0", "--workers", str(workers), "--rate", "1000000"]
+    command = [sys.executable, "-m", "prcwm", "serve", *flags]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            assert process.stdout
+            url = process.stdout.readline().split()[-1]
+            yield Service(urlsplit(url).netloc, psutil.Process(process.pid))
+        finally:
+            process.terminate()
+
+
+def _ask(connection: http.client.HTTPConnection, file: bytes) -> str:
+    try:
+        connection.request("POST", "/detect", file)
+        response = connection.getresponse()
+        body = response.read()
+    except (OSError, http.client.HTTPException):
+        connection.close()
+        return UNANSWERED
+    if response.status in (400, 413, 415):
+        return "bad file"
+    if response.status != 200:
+        return str(response.status)
+    return "marked" if json.loads(body)["watermarked"] else "unmarked"
+
+
+# The measurements.
 
 FOLDERS = ("photos", "images")  # as they were published, with their cameras' and editors' metadata
 MOST_ADDED = 0.03  # to a scan's time, by declarations
