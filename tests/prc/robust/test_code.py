@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from benchmarks import false_positives
-from benchmarks.stealth.checks import count_checks, fingerprints
+from benchmarks.stealth import count_checks, fingerprints
 from benchmarks.support.latents import SHAPE, N, correlated, received, robust_key, seeded_key, tally
 from prcwm import InputError, Key, detect_latent, sample_latent
 from prcwm.prc import gf2

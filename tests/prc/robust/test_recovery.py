@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from benchmarks.stealth.keyless_tests import keyless_tests
-from benchmarks.stealth.readings import marked_latents, readings
-from benchmarks.stealth.recovery import recover, share_placed
+from benchmarks.stealth import marked_latents, readings
+from benchmarks.support.keyless import keyless_tests
 from benchmarks.support.latents import INDEXED_KEY, robust_key
+from benchmarks.support.recovery import recover, share_placed
 from prcwm import detect_latent
 from prcwm.prc.latents import plain_latent
 

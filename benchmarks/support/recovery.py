@@ -27,7 +27,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from benchmarks.stealth.matching import Floats, Indices, Matcher
+from benchmarks.support.keyless import Floats, Indices, Matcher
 
 _AMPLE_SCORE = 11.0  # of a rectangle. More latents than give this score only cost time
 _SURE_ROUNDS = 24  # of the matcher's buckets, where one miss would lose a whole row
