@@ -11,13 +11,13 @@ marking       what marking adds to the plain pipeline's time
 import statistics
 from functools import partial
 
-from benchmarks.jobs.accelerator import measure_accelerator
-from benchmarks.jobs.dispatch import measure_dispatch
 from benchmarks.jobs.listing import measure_listing
 from benchmarks.jobs.scale import measure_scale
 from benchmarks.jobs.throughput import measure_throughput
 from benchmarks.support.latents import seeded_key
 from benchmarks.support.running import Part, Targets, command_line, run, timed
+from benchmarks.support.simulated_cluster import measure_dispatch
+from benchmarks.support.simulated_gpu import measure_accelerator
 from prcwm import Watermarker, sample_latent
 
 PROMPTS = ["a red desert", "a green forest", "snowy mountains", "the sea at dusk"]

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from benchmarks.jobs.listing_server import listing_server
 from benchmarks.jobs.scale import Copy
+from benchmarks.support.listing_server import listing_server
 from benchmarks.support.running import Targets, in_own_process
 from prcwm.data.images import ImageSource
 from prcwm.data.locations import Location

@@ -1,4 +1,4 @@
-from benchmarks.jobs.dispatch import simulate
+from benchmarks.support.simulated_cluster import simulate
 
 
 def test_each_shard_is_committed_once_however_many_nodes_are_preempted():

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.jobs.listing_server import listing_server
+from benchmarks.support.listing_server import listing_server
 from prcwm.data.locations import Location, paging
 from prcwm.data.locations.paging import Page, list_objects
 from prcwm.errors import StorageError

@@ -3,7 +3,7 @@
 import botocore.session
 import pytest
 
-from benchmarks.jobs.listing_server import CONTENT, listing_server
+from benchmarks.support.listing_server import CONTENT, listing_server
 from prcwm.data.images import ImageSource, load_images
 from prcwm.data.locations import Location, S3Location
 from prcwm.data.locations.s3_service import S3Service
