@@ -149,20 +149,13 @@ def measure_start_up() -> Targets:
     with code_of_0_2() as released:
         for name, (arguments, verdict) in cases.items():
             with installed(ROOT) as own, installed(released) as earlier:
-                first, *later = [
-                    (
-                        detect_seconds(own, arguments, verdict),
-                        detect_seconds(earlier, arguments, verdict),
-                    )
-                    for _ in range(1 + LATER_RUNS)
-                ]
+                seconds = partial(detect_seconds, arguments=arguments, verdict=verdict)
+                first, *later = [(seconds(own), seconds(earlier)) for _ in range(1 + LATER_RUNS)]
             usual = [statistics.median(times) for times in zip(*later, strict=True)]
-            for run, (now, before) in {"first": first, "later": usual}.items():
+            for which, (now, before) in {"first": first, "later": usual}.items():
                 ratio = now / before
-                print_row(name, run, f"{now:.1f}", f"{before:.1f}", f"{ratio:.2f}")
-                target = (
-                    f"{name}, a {run} run takes {ratio:.2f}× version 0.2; limit {START_UP_LIMIT}×"
-                )
+                print_row(name, which, f"{now:.1f}", f"{before:.1f}", f"{ratio:.2f}")
+                target = f"{name}, a {which} run takes {ratio:.2f}× 0.2; limit {START_UP_LIMIT}×"
                 targets[target] = ratio <= START_UP_LIMIT
     return targets
 

@@ -20,7 +20,6 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-import torch
 from numpy.random import Generator
 from PIL import Image, ImageDraw, ImageEnhance, ImageFilter, ImageOps
 
@@ -41,7 +40,6 @@ from prcwm.data.images import decode_image
 from prcwm.data.pixels.uploads import as_upload, decode_upload
 from prcwm.data.schemas import GENERATE_SCHEMA, SCAN_SCHEMA
 from prcwm.engine.session import ray_session
-from prcwm.models.pixels import as_image, as_pixels
 from prcwm.tracing.align import compare_by_transform
 from prcwm.tracing.erased import as_seen
 
@@ -167,6 +165,11 @@ def cut_outs(copies: Iterable[Copy]) -> Iterator[tuple[float, Copy]]:
 
 def forgeries(seed: int) -> Iterator[Copy]:
     """The demo model's, of each kind in FORGERIES, that carry the original's message."""
+    # Imported here, since torch would add to the memory of the join.
+    import torch
+
+    from prcwm.models.pixels import as_image, as_pixels
+
     key = robust_key(seed)
     rng = np.random.default_rng(seed)
     marker = prcwm.Watermarker(key, "demo", steps=STEPS)
