@@ -1,4 +1,4 @@
-"""The measurements of docs/benchmarks.md: a module or a folder for each of its sections.
+"""The measurements of docs/benchmarks.md: a module for each of its sections.
 
-`make bench-SECTION ARGS=--help` lists a section's parts. What the sections share is in `support`.
+`make bench-SECTION ARGS=--help` lists a section's parts. Their tools are in `support`.
 """

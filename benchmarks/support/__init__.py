@@ -1,4 +1,4 @@
-"""What the benchmarks share: their command line, seeded keys, real images, edits and timers."""
+"""The benchmarks' tools, which tests use too: keys, images, edits, timers and stand-ins."""
 
 import os
 from pathlib import Path

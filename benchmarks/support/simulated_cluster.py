@@ -1,4 +1,4 @@
-"""A simulation: the driver's real loop, with 1,000 simulated workers and 100,000 shards.
+"""A simulation: the driver's real loop, with any number of simulated workers.
 
 Ray is replaced by a stand-in with a virtual clock. The CPU time that the loop really takes moves
 that clock on, so a slow driver leaves workers idle. Ray's own costs are a fixed guess for each call
@@ -6,7 +6,6 @@ and each reference waited on. A shard takes about a minute, and nodes are preemp
 """
 
 import heapq
-import logging
 import random
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -19,7 +18,6 @@ from unittest.mock import patch
 
 from ray.exceptions import RayError
 
-from benchmarks.support.running import Targets, in_own_process
 from prcwm.engine import dispatch, pool, replica
 from prcwm.engine.attempts import Backlog
 from prcwm.engine.options import RunOptions
@@ -27,13 +25,8 @@ from prcwm.engine.parts import Receipt
 from prcwm.engine.resources import Shape
 from prcwm.engine.worker import Heartbeat
 
-WORKERS = 1000
-SHARDS = 100_000
 SHARD_SECONDS = 60.0  # give or take a fifth
 LOAD_SECONDS = 10.0  # for a new worker's model
-NODE_HOURS = 10.0  # a node's mean life
-LEAST_BUSY = 0.98
-MOST_BYTES = 1e9
 _CALL_SECONDS = 5e-4  # a guess at Ray's cost for each call
 _REFERENCE_SECONDS = 5e-6  # and for each reference that is waited on
 
@@ -155,19 +148,3 @@ def simulate(workers: int, shards: int, node_hours: float) -> tuple[list[int], f
     useful = sum(receipt.finished - receipt.started for receipt in receipts)
     committed = sorted(receipt.shard for receipt in receipts)
     return committed, busy / available, useful / available, len(actors) - workers
-
-
-def _simulate_quietly(workers: int, shards: int) -> tuple[list[int], float, float, int]:
-    logging.disable(logging.WARNING)  # one for each lost node
-    return simulate(workers, shards, NODE_HOURS)
-
-
-def measure_dispatch() -> Targets:
-    outcome, peak = in_own_process(_simulate_quietly, WORKERS, SHARDS)
-    committed, busy, useful, lost = outcome
-    print(f"{lost} nodes preempted; busy {busy:.2%}, on work that was kept {useful:.2%}")
-    return {
-        "every shard once": committed == list(range(SHARDS)),
-        f"{LEAST_BUSY:.0%} busy": busy >= LEAST_BUSY,
-        f"{peak / 1e9:.2f} GB at the peak; limit {MOST_BYTES / 1e9:.0f}": peak < MOST_BYTES,
-    }

@@ -1,4 +1,4 @@
-"""A simulation: does a worker fill an accelerator's batches, and keep it busy?
+"""A simulation of one worker with an accelerator: how full its batches are, and how busy it is.
 
 A worker's real code scans mixed uploads at the default effort, with one core. The accelerator is a
 stand-in. It takes a fixed time a batch of inversions, however large or full, and answers with
@@ -8,7 +8,6 @@ The clock is the process's CPU time, and jumps ahead where the worker only waits
 So other programs on the machine do not count against the worker.
 """
 
-import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -26,7 +25,6 @@ from torch import Tensor
 from benchmarks.support.images import UPLOAD_SIZES, photos, real_images, saved
 from benchmarks.support.latents import robust_key
 from benchmarks.support.layouts import LAYOUTS
-from benchmarks.support.running import Targets
 from prcwm.data.images import ImageRef
 from prcwm.data.locations import Location
 from prcwm.engine.runner import Runner, Work
@@ -43,8 +41,6 @@ _MODEL = "sd2.1"
 _SHARDS_IN_HAND = 2  # as a job's worker has
 _FILES_OF_A_KIND = 90  # of those that are made here; each is uploaded several times
 _BATCH_SECONDS = 0.4  # eight inversions of SD2.1 at 512 px, at an assumed 100 TFLOP a second
-_LEAST_FULL = 0.8
-_LEAST_BUSY = 0.85
 _POLL_SECONDS = 0.002  # a batch that is noticed late leaves the device idle, as on a real one
 
 
@@ -182,20 +178,3 @@ def mixed_uploads(folder: Path, count: int) -> list[Path]:
     kinds = [photographs, generated, pages]
     chosen = (kinds[kind] for kind in rng.integers(len(kinds), size=count))
     return [files[rng.integers(len(files))] for files in chosen]
-
-
-def measure_accelerator(uploads: int) -> Targets:
-    with tempfile.TemporaryDirectory() as folder:
-        outcome = simulate(mixed_uploads(Path(folder), uploads))
-    inverted, read = outcome.inverted, outcome.read
-    print(f"{sum(inverted)} views of {outcome.shapes} shapes in {len(inverted)} batches")
-    print(f"batches of one view: {inverted.count(1)}")
-    print(f"the reader: {sum(read)} views in {len(read)} batches")
-    print(f"the device: {outcome.device_seconds:.0f} s; the core: {outcome.cpu_seconds:.0f} s")
-    print(f"in all: {outcome.seconds:.0f} s")
-    full = outcome.fullness
-    busy = outcome.busy_share
-    return {
-        f"batches are {full:.1%} full": full >= _LEAST_FULL,
-        f"the device is busy {busy:.1%} of the time that it could be": busy >= _LEAST_BUSY,
-    }
