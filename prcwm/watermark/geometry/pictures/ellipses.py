@@ -24,8 +24,8 @@ class Ellipses(NamedTuple):
 
             (1 + e)·x² + (1 − e)·y² + p·x + q·y + r = 0,
 
-        which is linear in e, p, q and r. It is the conic with trace 2 of Gander, Golub and
-        Strebel, "Least-squares fitting of circles and ellipses" (1994), without its turn.
+        which is linear in e, p, q and r. Fixing the trace follows Gander, Golub and Strebel,
+        "Least-squares fitting of circles and ellipses" (1994). Here the conic has no turn.
         """
         weights = weights + _LEAST_WEIGHT
         middles = np.average(points, axis=1, weights=weights, keepdims=True)
