@@ -82,7 +82,7 @@ class LinedUpStage(ScanStage):
         self._start.line_up()
 
 
-def job(images: Path, key: Key, start: Start) -> tuple[int, float]:
+def as_a_job(images: Path, key: Key, start: Start) -> tuple[int, float]:
     """The number of verdicts, and the seconds."""
     output = start.folder / "out"
     with ray_session(), patch("prcwm.pipelines.scan.ScanStage", partial(LinedUpStage, start)):
@@ -115,7 +115,7 @@ def judge(refs: list[ImageRef]) -> int:
 
 
 # There and back, so that a drift in the machine's speed cancels.
-ORDER = (bare_processes, job, job, bare_processes)
+ORDER = (bare_processes, as_a_job, as_a_job, bare_processes)
 
 
 def textured_jpeg(rng: np.random.Generator) -> bytes:
@@ -139,7 +139,7 @@ def measure_throughput() -> Targets:
     """The clock starts when every process has loaded the stage, and stops at the last verdict."""
     key = Key.generate()
     cores = len(os.sched_getaffinity(0))
-    total = {job: 0.0, bare_processes: 0.0}
+    total = {as_a_job: 0.0, bare_processes: 0.0}
     # Ray lowers its workers' priority, and so other load would not hit both alike.
     variables = {"OMP_NUM_THREADS": "1", "RAY_worker_niceness": "0"}
     with tempfile.TemporaryDirectory() as images, environment(variables):
@@ -150,7 +150,7 @@ def measure_throughput() -> Targets:
             assert verdicts == IMAGES
             total[way] += seconds
             print(f"{way.__name__}: {IMAGES / seconds:.1f} a second on {cores} cores", flush=True)
-    ratio = total[bare_processes] / total[job]
+    ratio = total[bare_processes] / total[as_a_job]
     return {f"a job has {ratio:.2f}× their rate; target {LEAST_RATIO}×": ratio >= LEAST_RATIO}
 
 
