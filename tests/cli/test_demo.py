@@ -1,9 +1,12 @@
 import re
 
+import pytest
+
 from prcwm.cli.main import main
 from prcwm.data.images import decode_image
 
 
+@pytest.mark.slow  # CI runs `make demo` itself
 def test_the_demo_runs_and_runs_again(local_ray, tmp_path, capsys):
     for _ in range(2):
         assert main(["demo", "--output", str(tmp_path / "new folder")]) == 0

@@ -1,5 +1,6 @@
 """The stages in a user's own Ray Data pipeline, as docs/jobs.md shows them."""
 
+import pytest
 import ray
 
 from prcwm.pipelines.generate import GenerateStage
@@ -7,6 +8,7 @@ from prcwm.pipelines.scan import ScanStage
 from tests.support.marked import KEY, STEPS
 
 
+@pytest.mark.slow
 def test_generate_then_scan_with_map_batches(local_ray, tmp_path):
     KEY.save(key := str(tmp_path / "key"))
 
