@@ -225,8 +225,7 @@ def cells_at(
 ) -> Iterator[dict[str, Any]]:
     """For each row, the cell at each role's path."""
     own = set(table.schema.names)
-    tops = list({path if path in own else path.partition(".")[0] for path in paths.values()})
-    for row in table.rows(group, tops, batch_size):
+    for row in table.rows(group, _columns_holding(paths, table), batch_size):
         yield {role: row[path] if path in own else dig(row, path) for role, path in paths.items()}
 
 
@@ -238,10 +237,9 @@ def read_columnar(file: IO[bytes], columns: Columns, format: str) -> Iterator[Ro
         found = columns.require(names)
         columns.note_unused(names, found)
         paths = _without_textless_others({role: names[i] for role, i in found.items()}, table)
-        own = table.schema.names
-        tops = [path if path in own else path.partition(".")[0] for path in paths.values()]
+        wanted = _columns_holding(paths, table)
         for group in table.groups():
-            sizes = {name: table.cell_bytes(group, name) for name in tops}
+            sizes = {name: table.cell_bytes(group, name) for name in wanted}
             for name, size in sizes.items():
                 if size > MAX_RECORD_CHARS:
                     raise InputError(
@@ -252,6 +250,13 @@ def read_columnar(file: IO[bytes], columns: Columns, format: str) -> Iterator[Ro
             batch_size = min(BATCH_ROWS, 1 + MAX_RECORD_CHARS // (1 + row_bytes))
             for row in cells_at(table, group, paths, batch_size):
                 yield Row(next(numbers), row)
+
+
+def _columns_holding(paths: dict[str, str], table: Table) -> list[str]:
+    """Each once. A dot leads into a column, unless it is a part of one's name."""
+    own = set(table.schema.names)
+    columns = [path if path in own else path.partition(".")[0] for path in paths.values()]
+    return list(dict.fromkeys(columns))
 
 
 def _without_textless_others(paths: dict[str, str], table: Table) -> dict[str, str]:
