@@ -150,7 +150,9 @@ def _needs(experiment: Experiment, batch_size: int) -> Needs:
 
 
 def _listed(given: Any) -> list[Any]:
-    return [word.strip() for word in given.split(",")] if isinstance(given, str) else list(given)
+    if isinstance(given, str):
+        return [word.strip() for word in given.split(",")]
+    return list(given)
 
 
 def _preset_schemes(

@@ -90,12 +90,11 @@ class GenerateStage(BatchStage):
             alike[tuple(_look(record).items())].append(index)
         for look, indexes in alike.items():
             rows = [inputs[index] for index in indexes]
-            made = self._watermarker.generate(
-                [record.prompt for record in rows],
-                [carried_message(self.key, row.message) for row in rows] if self.key else None,
-                seeds=[self._seed(record) for record in rows],
-                **dict(look),
-            )
+            prompts = [row.prompt for row in rows]
+            seeds = [self._seed(row) for row in rows]
+            key = self.key
+            messages = [carried_message(key, row.message) for row in rows] if key else None
+            made = self._watermarker.generate(prompts, messages, seeds=seeds, **dict(look))
             images |= zip(indexes, made, strict=True)
         truncated = self._watermarker.truncated([record.prompt for record in inputs])
         return [(images[index], is_cut) for index, is_cut in enumerate(truncated)]

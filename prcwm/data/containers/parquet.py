@@ -228,4 +228,6 @@ def _filled_places(
 
 
 def _is_filled(value: Any) -> bool:
-    return bool(value["bytes"] or value.get("path")) if isinstance(value, dict) else bool(value)
+    if isinstance(value, dict):
+        return bool(value["bytes"] or value.get("path"))
+    return bool(value)
