@@ -98,7 +98,8 @@ class SingleFile:
         try:
             yield
         except ModelError as error:
-            lacks = ", ".join(["settings", "tokenizers", *self._lacking()])
+            *others, last = ["settings", "tokenizers", *self._lacking()]
+            lacks = f"{', '.join(others)} and {last}"
             cause = str(error) if hub.is_gated(error) else "The hub does not give them."
             raise ModelError(
                 f"{self.location} takes its {lacks} from {self.checkpoint.base}. {cause} To work "

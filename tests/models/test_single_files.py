@@ -193,7 +193,7 @@ def test_offline_the_error_says_what_to_fetch_and_where_to_put_it(path, tmp_path
             model=header_only(path, FLUX, vae),
         )
     message = str(refusal.value)
-    assert "takes its settings, tokenizers, text_encoder, text_encoder_2 from" in message
+    assert "takes its settings, tokenizers, text_encoder and text_encoder_2 from" in message
     assert "download black-forest-labs/FLUX.1-schnell --local-dir 'dreamy v8.1.base'" in message
     assert "'text_encoder_2/*.safetensors'" in message
     assert "vae/" not in message
