@@ -15,11 +15,10 @@ import compileall
 import os
 import resource
 import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -135,7 +134,7 @@ def measure_screenshots() -> Targets:
 
 FROZEN = ROOT / "tests" / "frozen"
 DETECT_OPTIONS = ("--key", str(FROZEN / "key-v2.key"), "--effort", "fast")
-LATER_RUNS = 5  # of which the median counts
+INSTALLS = 5  # of which the median counts, since one compilation varies by a sixth
 START_UP_LIMIT = 0.5  # times version 0.2's time
 
 
@@ -148,11 +147,14 @@ def measure_start_up() -> Targets:
     targets = {}
     with code_of_0_2() as released:
         for name, (arguments, verdict) in cases.items():
-            with installed(ROOT) as own, installed(released) as earlier:
-                seconds = partial(detect_seconds, arguments=arguments, verdict=verdict)
-                first, *later = [(seconds(own), seconds(earlier)) for _ in range(1 + LATER_RUNS)]
-            usual = [statistics.median(times) for times in zip(*later, strict=True)]
-            for which, (now, before) in {"first": first, "later": usual}.items():
+            seconds = partial(detect_seconds, arguments=arguments, verdict=verdict)
+            pairs = defaultdict[str, list[tuple[float, float]]](list)
+            for _ in range(INSTALLS):
+                with installed(ROOT) as own, installed(released) as earlier:
+                    for which in ("first", "later"):
+                        pairs[which].append((seconds(own), seconds(earlier)))
+            for which, times in pairs.items():
+                now, before = np.median(times, axis=0)
                 ratio = now / before
                 print_row(name, which, f"{now:.1f}", f"{before:.1f}", f"{ratio:.2f}")
                 target = f"{name}, a {which} run takes {ratio:.2f}× 0.2; limit {START_UP_LIMIT}×"
