@@ -385,4 +385,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    # By its own name, since Ray's workers must import the stages that are defined here.
+    from benchmarks import jobs
+
+    jobs.main()
