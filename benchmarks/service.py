@@ -34,7 +34,7 @@ import psutil
 import pyarrow.parquet as pq
 from PIL import Image, ImageOps
 
-from benchmarks.support import DATA, ROOT
+from benchmarks.support import DATA, FROZEN
 from benchmarks.support.decoys import decoy_looks, write_decoys
 from benchmarks.support.images import photo_uploads, saved
 from benchmarks.support.running import Targets, command_line, print_row, run, timed
@@ -46,7 +46,6 @@ from prcwm.errors import RowError
 from prcwm.pipelines.scan_stage import ScanStage
 from prcwm.service.policy import MIB, Policy
 
-FROZEN = ROOT / "tests" / "frozen"
 MODEL = "demo"  # the one for which there are marked images and their originals
 DECOYS = 50_000  # in a set this large, no network runs unless an upload looks like an original
 DECOY_SOURCES = 50  # pictures

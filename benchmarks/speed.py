@@ -41,7 +41,7 @@ from torch import nn
 from torch.utils.flop_counter import FlopCounterMode
 from transformers import CLIPTextConfig, CLIPTextModel, CLIPTokenizer
 
-from benchmarks.support import ROOT, SD21
+from benchmarks.support import FROZEN, ROOT, SD21
 from benchmarks.support.images import (
     MODELS,
     UPLOAD_SIZES,
@@ -132,7 +132,6 @@ def measure_screenshots() -> Targets:
 
 # Start-up: the CPU time of `prcwm detect --effort fast` on one file, from start to exit.
 
-FROZEN = ROOT / "tests" / "frozen"
 DETECT_OPTIONS = ("--key", str(FROZEN / "key-v2.key"), "--effort", "fast")
 INSTALLS = 5  # of which the median counts, since one compilation varies by a sixth
 START_UP_LIMIT = 0.5  # times version 0.2's time

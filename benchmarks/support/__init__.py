@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
+FROZEN = ROOT / "tests" / "frozen"
 PLOTS = ROOT / "docs" / "images"
 DATA = Path(os.environ.get("PRCWM_DATA", ROOT.parent / "shared" / "data"))
 SD21 = DATA / "sd21"
