@@ -15,136 +15,45 @@ import os
 import statistics
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
-
-import numpy as np
-import pyarrow.parquet as pq
-from PIL import Image
 
 import prcwm
 from benchmarks.support import simulated_cluster
-from benchmarks.support.images import saved
-from benchmarks.support.latents import seeded_key
+from benchmarks.support.copy_stage import Copy
 from benchmarks.support.listing_server import listing_server
 from benchmarks.support.running import Part, Targets, command_line, in_own_process, run, timed
-from prcwm.data.images import ImageRef, ImageSource
+from prcwm.data.images import ImageSource
 from prcwm.data.locations import Location
-from prcwm.data.prompts import PromptRecord, PromptSource
-from prcwm.data.schemas import GENERATE_SCHEMA
-from prcwm.engine.job import Job, Needs, Row, Stage
+from prcwm.data.prompts import PromptSource
+from prcwm.engine.job import Job, Needs
 from prcwm.engine.options import RunOptions
 from prcwm.engine.run import run_job
 from prcwm.engine.session import environment, ray_session
-from prcwm.pipelines.scan import ScanStage, scan
-from prcwm.prc.key import Key
 
 # Throughput: a `fast` scan as a job, and in bare processes, a core each. It needs a quiet machine.
 
 IMAGES = 5000
-DISTINCT_IMAGES = 100
-BATCH = 8  # of a bare process
 LEAST_RATIO = 0.9  # of the job's rate to that of bare processes
-SETTINGS: dict[str, Any] = {"effort": "fast", "geometry": "off"}  # the cheapest shows overhead most
-
-
-@dataclass(frozen=True)
-class Start:
-    """A line at which the workers wait for one another, each leaving a file in `folder`."""
-
-    folder: Path
-    workers: int
-
-    def line_up(self) -> None:
-        (self.folder / f"ready-{os.getpid()}").touch()
-        while len(list(self.folder.glob("ready-*"))) < self.workers:
-            time.sleep(0.01)
-
-    def seconds_since(self) -> float:
-        return time.time() - max(mark.stat().st_mtime for mark in self.folder.glob("ready-*"))
-
-
-class LinedUpStage(ScanStage):
-    """Warms up, and then waits for the other workers."""
-
-    def __init__(self, start: Start, *arguments: Any, **options: Any) -> None:
-        super().__init__(*arguments, **options)
-        self._start = start
-
-    def load(self) -> None:
-        super().load()
-        self.process([self.harmless_input()])
-        self._start.line_up()
-
-
-def as_a_job(images: Path, key: Key, start: Start) -> tuple[int, float]:
-    """The number of verdicts, and the seconds."""
-    output = start.folder / "out"
-    with ray_session(), patch("prcwm.pipelines.scan.ScanStage", partial(LinedUpStage, start)):
-        scan(images, output, keys=key, **SETTINGS)
-        seconds = start.seconds_since()
-    return len(pq.read_table(output)["watermarked"].drop_null()), seconds
-
-
-def bare_processes(images: Path, key: Key, start: Start) -> tuple[int, float]:
-    """The same with no Ray, no threads and no output: nothing but the stage."""
-    refs = list(ImageSource(images))
-    batches = [refs[first : first + BATCH] for first in range(0, len(refs), BATCH)]
-    with multiprocessing.get_context("spawn").Pool(start.workers, load_stage, (start, key)) as pool:
-        verdicts = sum(pool.imap_unordered(judge, batches))
-        return verdicts, start.seconds_since()
-
-
-stage: ScanStage
-
-
-def load_stage(start: Start, key: Key) -> None:
-    global stage
-    stage = LinedUpStage(start, key, **SETTINGS)
-    stage.load()
-
-
-def judge(refs: list[ImageRef]) -> int:
-    inputs: list[Any] = list(stage.read(refs))
-    return len(stage.process(inputs))
-
-
-# There and back, so that a drift in the machine's speed cancels.
-ORDER = (bare_processes, as_a_job, as_a_job, bare_processes)
-
-
-def textured_jpeg(rng: np.random.Generator) -> bytes:
-    """Unmarked, at 512 px, and with detail at every scale."""
-    layers = []
-    for side in (4, 8, 16, 32, 64, 128, 256):
-        noise = Image.fromarray(rng.integers(0, 256, (side, side, 3), np.uint8))
-        layers.append(np.asarray(noise.resize((512, 512), Image.Resampling.BICUBIC)))
-    pixels = np.mean(layers, axis=0).astype(np.uint8)
-    return saved(Image.fromarray(pixels), "JPEG", 90)
-
-
-def write_images(folder: Path) -> None:
-    rng = np.random.default_rng(0)
-    files = [textured_jpeg(rng) for _ in range(DISTINCT_IMAGES)]
-    for number in range(IMAGES):
-        (folder / f"{number:06}.jpg").write_bytes(files[number % DISTINCT_IMAGES])
 
 
 def measure_throughput() -> Targets:
     """The clock starts when every process has loaded the stage, and stops at the last verdict."""
-    key = Key.generate()
+    # Imported here, since a scan's libraries would add to the memory that other parts measure.
+    from benchmarks.support.lined_up import Start, as_a_job, bare_processes, write_images
+
+    key = prcwm.Key.generate()
     cores = len(os.sched_getaffinity(0))
     total = {as_a_job: 0.0, bare_processes: 0.0}
     # Ray lowers its workers' priority, and so other load would not hit both alike.
     variables = {"OMP_NUM_THREADS": "1", "RAY_worker_niceness": "0"}
     with tempfile.TemporaryDirectory() as images, environment(variables):
-        write_images(Path(images))
-        for way in ORDER:
+        write_images(Path(images), IMAGES)
+        # There and back, so that a drift in the machine's speed cancels.
+        for way in (bare_processes, as_a_job, as_a_job, bare_processes):
             with tempfile.TemporaryDirectory() as folder:
                 verdicts, seconds = way(Path(images), key, Start(Path(folder), cores))
             assert verdicts == IMAGES
@@ -161,18 +70,6 @@ PLANNED_ROWS = 10_000_000
 MOST_TIME = 11  # times the smaller job's
 MOST_MEMORY = 1.5  # likewise
 MOST_BYTES = 1e9  # that a driver may take
-
-
-class Copy(Stage):
-    """It does nothing: a model would only hide the engine's growth."""
-
-    schema = GENERATE_SCHEMA
-
-    def process(self, inputs: Sequence[PromptRecord]) -> Sequence[PromptRecord]:
-        return inputs
-
-    def rows(self, item: PromptRecord, result: PromptRecord) -> Iterable[Row]:
-        return [{"prompt": getattr(result, "prompt", "")}]
 
 
 def copying(prompts: Path) -> tuple[int, float]:
@@ -322,7 +219,7 @@ def measure_marking() -> Targets:
 
     Whole runs differ by more than marking adds, so the added step is timed by itself.
     """
-    key = seeded_key(0)
+    key = prcwm.Key.generate(code="paper")
     marker = prcwm.Watermarker(key, "demo", device="cpu")
     ratios = []
     for _ in range(ROUNDS):
@@ -385,7 +282,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    # By its own name, since Ray's workers must import the stages that are defined here.
-    from benchmarks import jobs
-
-    jobs.main()
+    main()

@@ -7,8 +7,6 @@ load           `prcwm serve` on loopback and a scan of the same files, in turns.
 
 import http.client
 import json
-import multiprocessing
-import os
 import queue
 import random
 import shutil
@@ -26,7 +24,6 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import cycle, islice
-from multiprocessing.pool import Pool
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -35,13 +32,13 @@ import pyarrow.parquet as pq
 from PIL import Image, ImageOps
 
 from benchmarks.support import DATA, FROZEN
+from benchmarks.support.bare_scan import BAD_FILE, bare_scan, outcome_of
 from benchmarks.support.decoys import decoy_looks, write_decoys
 from benchmarks.support.images import photo_uploads, saved
 from benchmarks.support.running import Targets, command_line, print_row, run, timed
 from prcwm import Key
 from prcwm.data.images import ImageRef, ImageSource, decode_image, load_uploads
 from prcwm.engine.machine import this_machine
-from prcwm.engine.resources import Shape
 from prcwm.errors import RowError
 from prcwm.pipelines.scan_stage import ScanStage
 from prcwm.service.policy import MIB, Policy
@@ -58,10 +55,8 @@ class Case:
     originals: Path | None
     marked: Image.Image  # a picture that it finds
 
-    def loaded_stage(self) -> ScanStage:
-        stage = ScanStage(self.key, MODEL, effort="fast", originals=self.originals)
-        stage.load()
-        return stage
+    def stage(self) -> ScanStage:
+        return ScanStage(self.key, MODEL, effort="fast", originals=self.originals)
 
     @property
     def flags(self) -> list[str]:
@@ -85,44 +80,11 @@ def indexed_case(folder: Path) -> Case:
     return Case("indexed key, originals", key, folder, decode_image(original))
 
 
-# Two ways to get verdicts on a folder: a scan's stage in bare processes, and `prcwm serve`.
+# `prcwm serve`, and its clients.
 
 CLIENTS = 32
 UNANSWERED = "no answer"
 PATIENCE = 180  # seconds for one answer
-FILES_A_TASK = 2  # few, so that the processes end together
-
-_stage: ScanStage
-
-
-@dataclass
-class Scan:
-    """It has no Ray and writes nothing, so no real scan is faster."""
-
-    pool: Pool
-    processes: list[psutil.Process]
-
-    def run(self, refs: Sequence[ImageRef]) -> Counter[str]:
-        return Counter(self.pool.imap_unordered(_judge, refs, FILES_A_TASK))
-
-
-@contextmanager
-def scanning(case: Case, workers: int) -> Iterator[Scan]:
-    os.environ.update(Shape(cpus=1, gpus=0).environment())
-    with multiprocessing.get_context("spawn").Pool(workers, _load, [case]) as pool:
-        yield Scan(pool, [psutil.Process(each.pid) for each in multiprocessing.active_children()])
-
-
-def _load(case: Case) -> None:
-    global _stage
-    _stage = case.loaded_stage()
-
-
-def _judge(ref: ImageRef) -> str:
-    (loaded,) = _stage.read([ref])
-    if isinstance(loaded, RowError):
-        return "bad file"
-    return "marked" if _stage.process([loaded])[0]["watermarked"] else "unmarked"
 
 
 @dataclass
@@ -174,10 +136,10 @@ def _ask(connection: http.client.HTTPConnection, file: bytes) -> str:
         connection.close()
         return UNANSWERED
     if response.status in (400, 413, 415):
-        return "bad file"
+        return BAD_FILE
     if response.status != 200:
         return str(response.status)
-    return "marked" if json.loads(body)["watermarked"] else "unmarked"
+    return outcome_of(json.loads(body)["watermarked"])
 
 
 # The measurements.
@@ -186,6 +148,7 @@ FOLDERS = ("photos", "images")  # as they were published, with their cameras' an
 MOST_ADDED = 0.03  # to a scan's time, by declarations
 ROUNDS = 10  # that are timed
 WARM_UPS = 2  # rounds before those, in which caches fill
+FILES_A_TASK = 2  # of a bare process: few, so that the processes end together
 MARKED = 12  # files among the photographs, and as many bad ones
 LEAST_SHARE = 0.8  # of the scan's throughput
 MOST_GROWTH = 0.05  # of memory, from the first half of the rounds to the second
@@ -214,7 +177,8 @@ def measure_declarations() -> Targets:
     targets = {}
     with tempfile.TemporaryDirectory() as scratch:
         for case in (robust_case(), indexed_case(Path(scratch))):
-            stage = case.loaded_stage()
+            stage = case.stage()
+            stage.load()
             for folder in FOLDERS:
                 refs = list(ImageSource(DATA / folder))
                 seconds_of(stage, refs)  # so that compiling and expanding keys pad no scan
@@ -283,9 +247,9 @@ def load_test(case: Case, files: list[bytes], folder: Path) -> Targets:
     refs = list(ImageSource(folder))
     cores = int(this_machine()["CPU"])
     scans, serves = [], []
-    with serving(case, cores) as service, scanning(case, cores) as scan:
+    with serving(case, cores) as service, bare_scan(case.stage, cores) as scan:
         for _ in range(WARM_UPS + ROUNDS):
-            scans.append(timed_round(partial(scan.run, refs), scan.processes))
+            scans.append(timed_round(partial(scan.run, refs, FILES_A_TASK), scan.processes))
             serves.append(timed_round(partial(service.run, files), service.processes))
         overload = overloaded(service, files)
         afterwards = service.run(files)

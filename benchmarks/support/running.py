@@ -53,7 +53,7 @@ def timed(work: Callable[[], object]) -> float:
 
 
 def in_own_process(work: Callable[..., Result], *arguments: Any) -> tuple[Result, int]:
-    """The work's result, and its peak memory in bytes, with all that the benchmark imports."""
+    """The work's result, and its peak memory in bytes. The process imports the benchmark too."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
         result = process.submit(work, *arguments).result()
         return result, process.submit(_peak_memory).result()
