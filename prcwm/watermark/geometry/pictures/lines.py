@@ -76,11 +76,11 @@ def _table(mask: Mask) -> Table:
     return np.asarray(cv2.integral(mask.view(np.uint8)), np.int32)
 
 
-def shares(table: Table, row: Any, start: Any, end: Any, rows: int | np.int64 = 1) -> Any:
+def _counted(table: Table, row: Any, start: Any, end: Any, rows: int | np.int64 = 1) -> Any:
     """Of the samples from pixel `start` to `end` of `rows` rows, the share that `table` counts.
 
-    Four entries of a summed-area table give any box's sum (Crow, 1984). The places may be arrays,
-    which are broadcast together.
+    Four entries of a summed-area table give any box's sum (Crow, 1984). The places are numbers, or
+    arrays that are broadcast together.
     """
     first = (start + STRIDE - 1) // STRIDE
     last = np.minimum((end + STRIDE - 1) // STRIDE, table.shape[1] - 1)
@@ -90,7 +90,8 @@ def shares(table: Table, row: Any, start: Any, end: Any, rows: int | np.int64 = 
     return count / (rows * (last - first))
 
 
-share: Callable[[Table, int, int, int, int | np.int64], float] = compiled(shares)  # of one box
+share: Callable[[Table, int, int, int, int | np.int64], float] = compiled(_counted)  # of one box
+shares: Callable[[Table, Places, Places, Places], NDArray[np.float64]] = _counted  # of many rows
 
 
 @compiled
