@@ -20,7 +20,7 @@ from prcwm.pipelines.scan import scan
 from prcwm.pipelines.scan_stage import ScanStage
 from prcwm.prc.key import Key
 
-DISTINCT_IMAGES = 100  # the rest are copies, since making one takes longer than scanning it
+DISTINCT_IMAGES = 100  # the rest are copies, so that the folder is quick to fill
 BATCH = 8  # of a bare process
 SETTINGS: dict[str, Any] = {"effort": "fast", "geometry": "off"}  # the cheapest shows overhead most
 
