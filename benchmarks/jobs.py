@@ -48,9 +48,7 @@ def measure_throughput() -> Targets:
     key = prcwm.Key.generate()
     cores = len(os.sched_getaffinity(0))
     total = {as_a_job: 0.0, bare_processes: 0.0}
-    # Ray lowers its workers' priority, and so other load would not hit both alike.
-    variables = {"OMP_NUM_THREADS": "1", "RAY_worker_niceness": "0"}
-    with tempfile.TemporaryDirectory() as images, environment(variables):
+    with tempfile.TemporaryDirectory() as images:
         write_images(Path(images), IMAGES)
         # There and back, so that a drift in the machine's speed cancels.
         for way in (bare_processes, as_a_job, as_a_job, bare_processes):
